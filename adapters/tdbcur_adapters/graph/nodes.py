@@ -1,0 +1,132 @@
+"""The operations of a graph.
+
+A node's value is a 2D array: `size` rows, by one column for each sample or one for all. An operation says
+which rows of its arguments it reads, and builds a kernel that computes just the wanted rows. Row sets are
+sorted and free of repeats. Operations are hashable, so a graph can be the key of a cache.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Index = NDArray[np.intp]
+Kernel = Callable[..., Any]
+
+
+class Operation(Protocol):
+    def reads(self, rows: Index, argument: int) -> Index:
+        """The rows of an argument that `rows` of the result depend on."""
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+        """A function from the arguments to `rows` of the result.
+
+        Argument i holds the rows `held[i]`, which include those that it `reads`. It is None for a value that
+        is the same in every row.
+        """
+
+
+class Node(NamedTuple):
+    """An operation on earlier nodes. With no operation, the value comes from outside the graph."""
+
+    operation: Operation | None
+    arguments: tuple[int, ...]
+    size: int | None  # None for a value that is the same in every row
+
+
+# Node 0 is the state, and the last node is the result.
+Graph = tuple[Node, ...]
+
+
+class Pointwise(NamedTuple):
+    """A function that treats each entry on its own."""
+
+    function: Kernel
+
+    def reads(self, rows: Index, argument: int) -> Index:
+        return rows
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+        picks = [None if have is None or len(have) == len(rows) else _locate(rows, have) for have in held]
+        if all(pick is None for pick in picks):
+            return self.function
+        return lambda *values: self.function(
+            *[value if pick is None else value[pick] for value, pick in zip(values, picks, strict=True)]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A product with a sparse matrix."""
+
+    matrix: scipy.sparse.csr_array
+
+    def reads(self, rows: Index, argument: int) -> Index:
+        return np.unique(self.matrix.indices[self._entries(rows)[0]]).astype(np.intp)
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+        (have,) = held
+        assert have is not None
+        entries, starts = self._entries(rows)
+        parts = self.matrix.data[entries], _locate(self.matrix.indices[entries], have), starts
+        return scipy.sparse.csr_array(parts, shape=(len(rows), len(have))).__matmul__
+
+    def _entries(self, rows: Index) -> tuple[Index, Index]:
+        """Where the entries of `rows` are stored, and where each row starts among them."""
+        first = self.matrix.indptr[rows]
+        lengths = self.matrix.indptr[rows + 1] - first
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        return np.arange(starts[-1]) + np.repeat(first - starts[:-1], lengths), starts
+
+
+class Gather(NamedTuple):
+    """Row i of the result is row `source[i]` of the argument.
+
+    An index array is held as its bytes. None repeats the argument's only row.
+    """
+
+    source: range | bytes | None
+
+    def reads(self, rows: Index, argument: int) -> Index:
+        return np.unique(self._sources(rows))
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+        (have,) = held
+        assert have is not None
+        pick = _locate(self._sources(rows), have)
+        return lambda value: value[pick]
+
+    def _sources(self, rows: Index) -> Index:
+        if self.source is None:
+            return np.zeros_like(rows)
+        if isinstance(self.source, range):
+            return self.source.start + self.source.step * rows
+        return np.frombuffer(self.source, np.intp)[rows]
+
+
+class Concatenate(NamedTuple):
+    """The arguments one above the other. Argument i fills the rows from `bounds[i]` to `bounds[i + 1]`."""
+
+    bounds: tuple[int, ...]
+
+    def reads(self, rows: Index, argument: int) -> Index:
+        start, stop = self.bounds[argument : argument + 2]
+        return rows[(rows >= start) & (rows < stop)] - start
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+        picks = [_locate(self.reads(rows, i), have) for i, have in enumerate(held) if have is not None]
+
+        def concatenate(*values: Array) -> Array:
+            parts = [value[pick] for value, pick in zip(values, picks, strict=True)]
+            width = max(part.shape[1] for part in parts)
+            return np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts])
+
+        return concatenate
+
+
+def _locate(rows: Array, held: Index) -> Index:
+    return np.searchsorted(held, rows)

@@ -1,0 +1,211 @@
+"""Stand-ins for arrays that note what is done to them, and refuse what cannot be done on a few rows."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Linear, Node, Operation, Pointwise
+
+SUPPORTED = (
+    "Use arithmetic, ufuncs, np.where, np.clip, row indexing, np.concatenate and the operators in `ops`; "
+    "write any other linear map of the rows as a sparse operator."
+)
+
+
+class Tape:
+    """The nodes recorded so far, and the values of those that come from outside."""
+
+    def __init__(self, size: int, width: int) -> None:
+        self.width = width
+        self.nodes = [Node(None, (), size)]
+        self.values: list[Any] = [None]
+
+    def state(self) -> "Recorded":
+        return Recorded(self, 0)
+
+    def enter(self, value: Any) -> int:
+        """The node that holds `value`. An array from outside has rows only if it is 2D."""
+        if isinstance(value, Recorded):
+            if value.tape is not self:
+                raise AdapterError("rhs kept an array from an earlier call. Compute it afresh in each call.")
+            return value.node
+        size = None
+        if not isinstance(value, int | float | complex | None):
+            value = np.asarray(value)
+            if value.ndim > 2 or value.shape[-1:] not in ((), (1,), (self.width,)):
+                raise AdapterError(
+                    f"rhs combines the state with an array of shape {value.shape}, but there are "
+                    f"{self.width} samples. Pass per-row data in `fields`."
+                )
+            if value.ndim == 2 and len(value) > 1:
+                size = len(value)
+            elif value.ndim:
+                value = value.copy()  # rhs may yet reuse the array, and it is not read until rhs returns
+        self.nodes.append(Node(None, (), size))
+        self.values.append(value)
+        return len(self.nodes) - 1
+
+    def add(self, operation: Operation, arguments: tuple[int, ...], size: int | None) -> "Recorded":
+        self.nodes.append(Node(operation, arguments, size))
+        self.values.append(None)
+        return Recorded(self, len(self.nodes) - 1)
+
+    def pointwise(self, function: Kernel, *operands: Any) -> "Recorded":
+        arguments = tuple([self.enter(operand) for operand in operands])
+        sizes = {self.nodes[argument].size for argument in arguments} - {None}
+        if len(sizes) > 1:
+            if 1 not in sizes or len(sizes) > 2:
+                raise AdapterError(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
+            sizes.remove(1)
+            arguments = tuple(self._repeated(argument, *sizes) for argument in arguments)
+        return self.add(Pointwise(function), arguments, sizes.pop() if sizes else None)
+
+    def linear(self, operator: Linear, operand: Any) -> "Recorded":
+        return self.add(operator, (self.with_rows(operand),), operator.matrix.shape[0])
+
+    def concatenate(self, parts: Sequence[Any]) -> "Recorded":
+        arguments = tuple(self.with_rows(part) for part in parts)
+        bounds = (0, *accumulate(self.nodes[argument].size or 1 for argument in arguments))
+        return self.add(Concatenate(bounds), arguments, bounds[-1])
+
+    def with_rows(self, value: Any) -> int:
+        """Like `enter`, for a use that indexes rows even if there is only one."""
+        node = self.enter(value)
+        if self.nodes[node].size is None:
+            self.nodes[node] = Node(None, (), 1)
+            self.values[node] = np.atleast_2d(self.values[node])
+        return node
+
+    def finish(self, result: Any) -> Graph:
+        """The graph whose last node is `result`."""
+        node = self._repeated(self.with_rows(result), self.nodes[0].size)
+        if node != len(self.nodes) - 1 or node == 0:
+            self.add(Pointwise(np.asarray), (node,), self.nodes[node].size)
+        return tuple(self.nodes)
+
+    def _repeated(self, node: int, size: int | None) -> int:
+        """A node of one row, broadcast to `size` rows. Any other node is returned as it is."""
+        if self.nodes[node].size != 1 or size == 1:
+            return node
+        return self.add(Gather(None), (node,), size).node
+
+
+class Recorded(NDArrayOperatorsMixin):
+    """Stands for a (rows, k) array while a function is recorded."""
+
+    __slots__ = ("node", "shared", "tape")
+    ndim = 2
+
+    def __init__(self, tape: Tape, node: int) -> None:
+        self.tape = tape
+        self.node = node
+        self.shared = False  # whether the real array would share memory with another
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.tape.width
+
+    @property
+    def real(self) -> "Recorded":
+        return self._view(self.tape.pointwise(np.real, self))
+
+    @property
+    def imag(self) -> "Recorded":
+        return self._view(self.tape.pointwise(np.imag, self))
+
+    def conj(self) -> "Recorded":
+        return self.tape.pointwise(np.conjugate, self)
+
+    def clip(self, min: Any = None, max: Any = None) -> "Recorded":
+        return self.tape.pointwise(np.clip, self, min, max)
+
+    def copy(self) -> "Recorded":
+        return Recorded(self.tape, self.node)
+
+    def __len__(self) -> int:
+        return self.tape.nodes[self.node].size or 1
+
+    def __getitem__(self, key: Any) -> "Recorded":
+        if isinstance(key, tuple) and len(key) == 2 and isinstance(key[1], slice) and key[1] == slice(None):
+            key = key[0]
+        if isinstance(key, int | np.integer):
+            row = range(len(self))[key]
+            key = slice(row, row + 1)
+        if isinstance(key, slice):
+            source = range(len(self))[key]
+            return self._view(self.tape.add(Gather(source), (self.node,), len(source)))
+        if not isinstance(key, list | np.ndarray) or np.ndim(key) != 1:
+            _refuse("indexing other than by a slice or a constant array of rows")
+        rows = np.arange(len(self))[key]
+        return self.tape.add(Gather(rows.tobytes()), (self.node,), len(rows))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> "Recorded":
+        (target,) = options.pop("out", (None,))[:1]
+        if method != "__call__" or ufunc.signature or ufunc.nout != 1 or options:
+            _refuse(f"np.{ufunc.__name__}" + ("" if method == "__call__" else f".{method}") + " in this form")
+        result = self.tape.pointwise(ufunc, *operands)
+        if target is None:
+            return result
+        if not isinstance(target, Recorded) or target.shared:
+            _refuse("an update in place of a plain array or a slice", "Write a = a + b for a += b.")
+        target.node = result.node
+        return target
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        try:
+            return FUNCTIONS[function](self.tape, *arguments, **options)
+        except (KeyError, TypeError):
+            _refuse(f"np.{function.__name__}" + (" with these arguments" if function in FUNCTIONS else ""))
+
+    def __setitem__(self, key: Any, value: Any) -> NoReturn:
+        _refuse("assignment to part of an array", "Use np.where(ops.mask, new, old) with a boolean field.")
+
+    def __bool__(self) -> NoReturn:
+        _refuse("a Python branch on the state", "Use np.where.")
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        _refuse("conversion of the state to a plain array, as by np.asarray or `matrix @ u`")
+
+    def __float__(self) -> NoReturn:
+        _refuse("conversion of the state to one number", "Use NumPy's functions in place of math's.")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        _refuse(f"the array attribute .{name}")
+
+    def _view(self, view: "Recorded") -> "Recorded":
+        self.shared = view.shared = True
+        return view
+
+
+def _refuse(what: str, remedy: str = SUPPORTED) -> NoReturn:
+    raise AdapterError(f"rhs uses {what}, which cannot be restricted to a few rows. {remedy}")
+
+
+def _concatenate(tape: Tape, parts: Sequence[Any], axis: int = 0) -> Recorded:
+    if axis != 0:
+        _refuse("np.concatenate across samples")
+    return tape.concatenate(parts)
+
+
+def _full_like(tape: Tape, like: Recorded, fill_value: Any) -> Recorded:
+    return tape.pointwise(np.full_like, like, fill_value)
+
+
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: lambda tape, condition, x, y: tape.pointwise(np.where, condition, x, y),
+    np.clip: lambda tape, a, a_min=None, a_max=None: tape.pointwise(np.clip, a, a_min, a_max),
+    np.real: lambda tape, a: a.real,
+    np.imag: lambda tape, a: a.imag,
+    np.copy: lambda tape, a: a.copy(),
+    np.zeros_like: lambda tape, a: _full_like(tape, a, 0),
+    np.ones_like: lambda tape, a: _full_like(tape, a, 1),
+    np.full_like: _full_like,
+    np.concatenate: _concatenate,
+    np.vstack: _concatenate,
+}

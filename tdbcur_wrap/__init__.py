@@ -1,0 +1,32 @@
+"""Run a PDE solver for thousands of parameter samples by advancing a few of them, and a few grid points.
+
+The names here are the public interface. The modules below are not.
+"""
+
+from tdbcur_wrap.api import check, load, solve, solve_full
+from tdbcur_wrap.errors import NonFiniteError, TdbCurError, TdbCurWarning, ToleranceError
+from tdbcur_wrap.hooks.spec import hookimpl
+from tdbcur_wrap.inputs.draw import draw
+from tdbcur_wrap.integrate.classic import Classic
+from tdbcur_wrap.integrate.windowed import Windowed
+from tdbcur_wrap.problem import Problem
+from tdbcur_wrap.results.lowrank import LowRank
+from tdbcur_wrap.results.solution import Solution
+
+__all__ = [
+    "Classic",
+    "LowRank",
+    "NonFiniteError",
+    "Problem",
+    "Solution",
+    "TdbCurError",
+    "TdbCurWarning",
+    "ToleranceError",
+    "Windowed",
+    "check",
+    "draw",
+    "hookimpl",
+    "load",
+    "solve",
+    "solve_full",
+]

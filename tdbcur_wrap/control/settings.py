@@ -1,0 +1,86 @@
+"""The arguments of `solve` that say how to solve, checked, and the driver that they make."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from tdbcur_wrap.control.driver import Driver, Integrator
+from tdbcur_wrap.control.limits import Limits
+from tdbcur_wrap.control.policy import FixedRank, Tolerance
+from tdbcur_wrap.control.witnesses import Witnesses
+from tdbcur_wrap.errors import InputError, suggest
+from tdbcur_wrap.inputs.values import positive_number, whole_number
+from tdbcur_wrap.integrate.classic import Classic, ClassicIntegrator
+from tdbcur_wrap.integrate.study import Study
+from tdbcur_wrap.integrate.windowed import Windowed, WindowedIntegrator
+
+DEFAULT_TOL = 1e-4
+# The least `tol`, in machine epsilons of the state.
+LEAST_TOL = 64
+METHODS: dict[str, type[Windowed] | type[Classic]] = {"windowed": Windowed, "classic": Classic}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With neither `tol` nor `rank`, the classic method's thresholds choose the rank."""
+
+    options: Windowed | Classic
+    tol: float | None
+    rank: int | None
+    witnesses: int
+    seed: int
+
+    @property
+    def method(self) -> str:
+        return "classic" if isinstance(self.options, Classic) else "windowed"
+
+    def describe(self) -> dict[str, Any]:
+        return {"method": self.method} | asdict(self)
+
+
+def make_settings(method: Any, tol: Any, rank: Any, witnesses: Any, seed: Any) -> Settings:
+    options = METHODS[method]() if isinstance(method, str) and method in METHODS else method
+    if not isinstance(options, Windowed | Classic):
+        raise InputError(
+            f"method is {method!r}.{suggest(method, METHODS)} Give 'windowed', 'classic', Windowed(...) or "
+            "Classic(...)."
+        )
+    if tol is not None and (rank is not None or _thresholds(options)):
+        other = "rank" if rank is not None else "Classic's thresholds"
+        raise InputError(f"tol and {other} would each set the rank. Give one of the two.")
+    if rank is not None:
+        rank = whole_number("rank", rank, 1)
+    elif not _thresholds(options):
+        tol = DEFAULT_TOL if tol is None else positive_number("tol", tol)
+        if tol >= 1:
+            raise InputError(f"tol is {tol:g}, but it is a relative error. Give one below 1, such as 1e-4.")
+    return Settings(options, tol, rank, whole_number("witnesses", witnesses, 0), whole_number("seed", seed, 0))
+
+
+def make_driver(study: Study, settings: Settings) -> Driver:
+    options, tol = settings.options, settings.tol
+    least = LEAST_TOL * float(np.finfo(study.model.dtype).eps)
+    if tol is not None and tol < least:
+        raise InputError(
+            f"tol = {tol:g} is below the precision of a {study.model.dtype} state. Give at least {least:.1e}, "
+            "or give y0 in higher precision."
+        )
+    integrator: Integrator = (
+        ClassicIntegrator(options, study.stepper)
+        if isinstance(options, Classic)
+        else WindowedIntegrator(options, study.stepper)
+    )
+    policy: FixedRank | Tolerance
+    if tol is not None:
+        policy = Tolerance(tol, integrator.longest_window(1), study.clock.total)
+    else:
+        policy = FixedRank(settings.rank, _thresholds(options))
+    witnesses = Witnesses(study, settings.witnesses, settings.seed, policy.tol)
+    limits = Limits(study, witnesses.count + witnesses.scouts_per_window, options.extra_rows, policy.snapshots)
+    limits.require_room(min(settings.rank or 1, study.full_rank))
+    return Driver(study, integrator, policy, witnesses, limits)
+
+
+def _thresholds(options: Windowed | Classic) -> tuple[float, float] | None:
+    return options.thresholds if isinstance(options, Classic) else None

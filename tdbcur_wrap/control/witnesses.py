@@ -1,0 +1,162 @@
+"""Measure the error with samples that are run in full on the side.
+
+*Witnesses* are drawn at random, run from the start and never reset, so their errors estimate the ensemble's.
+*Scouts* are samples at the edge of parameter space, taken in turn and run for one window from the low-rank
+state. *Probes* are suspects, run from the start like witnesses. Each stands for itself alone, so it does not
+bias the estimate, and it is retired once its error proves negligible.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.control.journal import Journal, Snapshot
+from tdbcur_wrap.control.suspects import edge_samples, last_mode, stand_ins, unvouched
+from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.integrate.study import Study
+from tdbcur_wrap.linalg.cur import Rebuilt
+from tdbcur_wrap.linalg.factors import Factors
+
+# The last window sends out this many scouts, so that a late effect or a short run is not left to the rota.
+LAST_SCOUTS = 64
+# A scout strays when its own error in one window is this many times the ensemble's last mode.
+STRAY = 3
+# Probes that a run may start, for each witness. Every one costs a column for the time so far.
+PROBES_PER_WITNESS = 6
+# A probe's share of the squared estimate: above the first it is to blame, and below the second it retires.
+BLAME, RETIRE = 0.25, 0.003
+# A norm is remembered for this share of the run, so that a field may pass through zero between kept times.
+NORM_MEMORY = 0.1
+TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """What the samples on the side showed."""
+
+    snapshot: Snapshot
+    error: float  # the estimate, for the worst field
+    blamed: tuple[int, ...] = ()  # probes that carry much of it
+    idle: tuple[int, ...] = ()  # probes that carry next to none
+    strays: tuple[int, ...] = ()  # scouts that went wrong
+
+
+class Witnesses:
+    """`count` witnesses and half as many scouts. Errors far below `tol`, if it is not zero, are ignored."""
+
+    def __init__(self, study: Study, count: int, seed: int, tol: float) -> None:
+        self._study, self._layout, self._tol = study, study.model.layout, tol
+        self.count = min(count, study.model.samples.count)
+        self.scouts_per_window = (self.count + 1) // 2
+        self._samples = self._weights = self._edges = np.empty(0, np.intp)
+        if self.count:
+            # One from each shell around the centre of parameter space, since errors grow outwards.
+            rng = np.random.default_rng(seed)
+            shells = np.array_split(np.argsort((study.points**2).sum(axis=1), kind="stable"), self.count)
+            self._samples = np.array([rng.choice(shell) for shell in shells])
+            self._weights = np.array([len(shell) for shell in shells])
+            self._edges = edge_samples(study)
+
+    def start(self, state: Factors) -> Snapshot:
+        truth = self._study.initial.columns(self._samples)
+        snapshot = Snapshot(0, state, truth, np.zeros(len(state.Y)), np.zeros(len(self._layout.slices)), 0.0)
+        return self.assess(snapshot, ()).snapshot
+
+    def observe(self, journal: Journal, before: Factors, after: Rebuilt, steps: list[Step]) -> Sighting:
+        """Take the samples on the side through the window from `before` to `after`, and compare."""
+        now, total = journal.now, self._study.clock.total
+        position = now.position + len(steps)
+        if not self.count:
+            return Sighting(replace(now, position=position, state=after.state), float("nan"))
+        watched = self._watched(journal.probes)
+        rota = np.roll(self._edges, -journal.windows * self.scouts_per_window)
+        rota = rota[~np.isin(rota, np.concatenate([watched, after.columns]))]
+        scouts = rota[: LAST_SCOUTS if position == total else self.scouts_per_window]
+        batch = self._study.model.samples.batch(np.concatenate([watched, scouts]))
+        both = self._study.stepper.march_columns(np.hstack([now.truth, before.columns(scouts)]), steps, batch)
+        truth, scouted = np.hsplit(both, [len(watched)])
+
+        faded = now.recent_norms * np.exp(-len(steps) / (NORM_MEMORY * total))
+        moved = Snapshot(position, after.state, truth.copy(), now.misfit + after.misfit, faded, 0.0)
+        sighting = self.assess(moved, journal.probes)
+        # An error this small, made in every window, would still not matter.
+        harmless = max(sighting.snapshot.strain, self._tol / 10) * len(steps) / total
+        errors = self._own_errors(sighting.snapshot, scouts, scouted)
+        worst = np.argsort(-errors)[: self.scouts_per_window]
+        strays = scouts[worst[errors[worst] > max(STRAY * last_mode(after), harmless)]]
+        return replace(sighting, strays=tuple(strays.tolist()))
+
+    def assess(self, snapshot: Snapshot, probes: tuple[int, ...]) -> Sighting:
+        """Estimate the relative Frobenius error of each field of `snapshot`, and fill in its strain."""
+        if not self.count:
+            return Sighting(snapshot, float("nan"))
+        state = snapshot.state
+        parts = self._layout.norms(state.scale * state.U * state.S), self._layout.norms(snapshot.truth)
+        norms = np.maximum(np.max([np.hypot.reduce(part, axis=1) for part in parts], axis=0), TINY)
+        differences = self._layout.norms(state.columns(self._watched(probes)) - snapshot.truth)
+        random, probed = np.hsplit((differences / norms[:, None]) ** 2, [self.count])
+        squares = random @ self._weights * self._skew(snapshot.misfit, probes) + probed.sum(axis=1)
+        shares = dict(zip(probes, probed.max(axis=0) / max(squares.max(), TINY), strict=True))
+        recent = np.maximum(norms, snapshot.recent_norms)
+        return Sighting(
+            replace(snapshot, recent_norms=recent, strain=float((np.sqrt(squares) * (norms / recent)).max())),
+            error=float(np.sqrt(squares.max())),
+            blamed=tuple(probe for probe in probes if shares[probe] > BLAME),
+            idle=tuple(probe for probe in probes if shares[probe] < RETIRE),
+        )
+
+    def suspects(self, journal: Journal, result: Rebuilt) -> tuple[int, ...]:
+        """Samples not probed before whose errors, in the light of `result`, the witnesses cannot speak for."""
+        watched = self._watched(journal.probes)
+        found = unvouched(result, journal.now.strain, self._tol) + stand_ins(result, watched, self.count)
+        return tuple(each for each in dict.fromkeys(found) if each not in (*watched, *journal.probed))
+
+    def enlist(self, journal: Journal, samples: tuple[int, ...]) -> Journal:
+        """Make probes of `samples`, as far as there is room: run them through each of the snapshots.
+
+        Others may have gone wrong with them unseen. So in the snapshots' strain, which decides how far a
+        setback goes, each counts for as many samples as the factors take to be like it.
+        """
+        samples = samples[: PROBES_PER_WITNESS * self.count - len(journal.probed)]
+        if not samples:
+            return journal
+        indices, Y = np.array(samples), journal.now.state.Y
+        root_leverage = np.maximum(np.linalg.norm(Y[indices], axis=1), len(Y) ** -0.5)
+        truth, position = self._study.initial.columns(indices), 0
+        snapshots = []
+        for snapshot in journal.snapshots:
+            truth, position = (self._study.run_samples(indices, truth, position, snapshot.position), snapshot.position)
+            strain = max(snapshot.strain, float((self._own_errors(snapshot, indices, truth) / root_leverage).max()))
+            snapshots.append(replace(snapshot, truth=np.hstack([snapshot.truth, truth]), strain=strain))
+        return replace(
+            journal, snapshots=tuple(snapshots), probes=journal.probes + samples, probed=journal.probed + samples
+        )
+
+    def retire(self, journal: Journal, idle: tuple[int, ...]) -> Journal:
+        if not idle:
+            return journal
+        stay = ~np.isin(self._watched(journal.probes), idle)
+        return replace(
+            journal,
+            snapshots=tuple(replace(each, truth=each.truth[:, stay]) for each in journal.snapshots),
+            probes=tuple(probe for probe in journal.probes if probe not in idle),
+        )
+
+    def _watched(self, probes: tuple[int, ...]) -> Index:
+        return np.array([*self._samples, *probes], np.intp)
+
+    def _skew(self, misfit: Array, probes: tuple[int, ...]) -> float:
+        """A correction for witnesses that are luckier or less lucky than the other samples.
+
+        Every sample's misfit on the rows is known and tends to follow its error. Scaling by all the misfit
+        over the witnesses' gives a ratio estimate, which is averaged with the plain one.
+        """
+        seen = float(misfit[self._samples] @ self._weights)
+        return (1 + float(np.delete(misfit, list(probes)).sum()) / seen) / 2 if seen > 0 else 1.0
+
+    def _own_errors(self, snapshot: Snapshot, samples: Index, truth: Array) -> Array:
+        """Each sample's error in its worst field, over that field's norm in the whole ensemble."""
+        norms = np.maximum(snapshot.recent_norms[:, None], self._layout.norms(truth))
+        differences = self._layout.norms(snapshot.state.columns(samples) - truth)
+        return (differences / np.maximum(norms, TINY)).max(axis=0)

@@ -1,0 +1,58 @@
+"""The errors raised on purpose. Each message names a cause and a remedy."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class TdbCurError(Exception):
+    """The base of every error that this package raises on purpose."""
+
+
+class InputError(TdbCurError, ValueError):
+    """An argument or a file cannot be used."""
+
+
+class MissingNameError(TdbCurError, KeyError):
+    """A parameter was asked for by a name that the samples lack."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would print the message in quotes
+
+
+class HookError(TdbCurError):
+    """A solver's hooks are missing, wrongly declared, or disagree with each other."""
+
+
+class NonFiniteError(TdbCurError):
+    """A sample turned NaN or infinite. `sample` is its index and `time` the end of the step."""
+
+    def __init__(self, message: str, sample: int = -1, time: float = float("nan")) -> None:
+        super().__init__(message)
+        self.sample = sample
+        self.time = time
+
+
+class ToleranceError(TdbCurError):
+    """`tol` is out of reach at low rank.
+
+    `solution` holds the results that met it, up to `time`; it is None if even y0 has no low rank.
+    `rank` is the rank that would have come next.
+    """
+
+    def __init__(self, message: str, solution: Any = None, time: float = float("nan"), rank: int = 0) -> None:
+        super().__init__(message)
+        self.solution = solution
+        self.time = time
+        self.rank = rank
+
+
+class TdbCurWarning(UserWarning):
+    """A run ended, but not in the way that was asked for."""
+
+
+def suggest(name: object, known: Iterable[str], likeness: float = 0.6) -> str:
+    """A sentence offering the known name nearest to a misspelt one, or nothing."""
+    by_lower = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=likeness)
+    return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""

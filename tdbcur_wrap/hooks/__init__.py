@@ -1,0 +1,1 @@
+"""All that touches pluggy or calls a solver."""

@@ -1,0 +1,123 @@
+"""Register one solver or plugin with a manager of its own, refusing what pluggy would let pass."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import pluggy
+
+from tdbcur_wrap.errors import HookError, suggest
+from tdbcur_wrap.hooks import spec
+
+PAIRS = {kind: (f"{kind}_columns", f"{kind}_rows") for kind in ("step", "rhs")}
+HOOKS = (*PAIRS["step"], *PAIRS["rhs"], "adjacency", "register_problems")
+MARK = f"{spec.PROJECT}_impl"
+
+
+def bind(plugin: object) -> dict[str, pluggy.HookCaller]:
+    """A caller for each hook that `plugin` implements."""
+    hooks = {name: _implementation(plugin, name, function) for name, function in _marked(plugin).items()}
+    manager = pluggy.PluginManager(spec.PROJECT)
+    manager.add_hookspecs(spec)
+    # Given the plugin itself, pluggy would evaluate its properties and compare it with ==.
+    manager.register(SimpleNamespace(**hooks), name="plugin")
+    return {name: getattr(manager.hook, name) for name in hooks}
+
+
+def solver_kind(solver: object, hooks: dict[str, pluggy.HookCaller], *, need_rows: bool) -> str:
+    """Which pair of hooks the solver gives: "step" or "rhs"."""
+    kinds = [kind for kind, pair in PAIRS.items() if hooks.keys() & pair]
+    if len(kinds) == 2:
+        raise HookError(
+            f"{_label(solver)} implements {', '.join(hooks)}, which mixes the two kinds of solver. "
+            "Keep either step_columns and step_rows, or rhs_columns and rhs_rows."
+        )
+    if not kinds:
+        raise HookError(
+            f"{_label(solver)} implements neither step_columns and step_rows, nor rhs_columns and rhs_rows."
+            f"{_unmarked(solver, HOOKS, hooks)} Give one pair and adjacency, each marked with "
+            "@tdbcur_wrap.hookimpl, or use an adapter from tdbcur_adapters."
+        )
+    needed = (*PAIRS[kinds[0]], "adjacency") if need_rows else PAIRS[kinds[0]][:1]
+    missing = tuple(name for name in needed if name not in hooks)
+    if missing:
+        raise HookError(
+            f"{_label(solver)} lacks the hook {' and '.join(missing)}.{_unmarked(solver, missing, hooks)} "
+            f"Implement {', '.join(needed)}, each marked with @tdbcur_wrap.hookimpl."
+        )
+    return kinds[0]
+
+
+def _marked(plugin: object) -> dict[str, Callable[..., Any]]:
+    """The marked functions by hook name, found without running any of the plugin's code."""
+    hooks: dict[str, Callable[..., Any]] = {}
+    for attribute in dir(plugin):
+        raw = inspect.getattr_static(plugin, attribute, None)
+        inner = raw.__func__ if isinstance(raw, staticmethod | classmethod) or inspect.ismethod(raw) else raw
+        options = inspect.getattr_static(inner, MARK, None) or inspect.getattr_static(raw, MARK, None)
+        if not isinstance(options, dict):
+            continue
+        name = options.get("specname") or attribute
+        if name not in HOOKS:
+            raise HookError(
+                f"{_label(plugin)} marks {name!r} as a hook, but there is none of that name."
+                f"{suggest(name, HOOKS)} Rename it to one of {', '.join(HOOKS)}, or remove the mark."
+            )
+        if name in hooks:
+            raise HookError(f"{_label(plugin)} implements {name} twice. Keep one.")
+        if options.get("wrapper") or options.get("hookwrapper"):
+            raise HookError(f"{name} is marked as a wrapper, but has nothing to wrap. Use a plain @hookimpl.")
+        hooks[name] = getattr(plugin, attribute)
+    return hooks
+
+
+def _implementation(plugin: object, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A plain function with the spec's signature that calls `function`.
+
+    pluggy's releases differ in how they read decorated and compiled functions, so they never see one.
+    """
+    offered = list(inspect.signature(getattr(spec, name)).parameters)
+    parameters = inspect.signature(function).parameters.values()
+    if inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function):
+        raise HookError(f"{name} is a generator or a coroutine. Make it a plain function that returns.")
+    for parameter in parameters:
+        _check_argument(plugin, name, parameter, offered)
+    named = [offered.index(p.name) for p in parameters if p.name in offered]
+    takes_rest = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    rest = {argument: i for i, argument in enumerate(offered) if takes_rest and i not in named}
+
+    @functools.wraps(getattr(spec, name), updated=())
+    def hook(*values: Any) -> Any:
+        return function(*[values[i] for i in named], **{argument: values[i] for argument, i in rest.items()})
+
+    return spec.hookimpl(hook)
+
+
+def _check_argument(plugin: object, name: str, parameter: inspect.Parameter, offered: list[str]) -> None:
+    about = f"The argument {parameter.name!r} of {name}"
+    remedy = f"List plainly those that it uses of ({', '.join(offered)})."
+    if parameter.kind is parameter.VAR_POSITIONAL:
+        raise HookError(f"{name} takes {parameter}, but hooks get their arguments by name. {remedy}")
+    if parameter.default is not parameter.empty:
+        # An unrelated name is the solver's own setting, and keeps its default.
+        if suggest(parameter.name, offered, likeness=0.85):
+            raise HookError(f"{about} has a default, so it would never get a value. {remedy}")
+    elif parameter.kind is parameter.KEYWORD_ONLY:
+        raise HookError(f"{about} is keyword-only, so it would never get a value. {remedy}")
+    elif parameter.name == "self" and inspect.isclass(plugin):
+        raise HookError(f"{plugin.__name__} is a class. Pass an instance: {plugin.__name__}(...).")
+    elif parameter.name not in offered and parameter.kind is not parameter.VAR_KEYWORD:
+        raise HookError(f"{about} is not one that the hook offers.{suggest(parameter.name, offered)} {remedy}")
+
+
+def _unmarked(solver: object, wanted: tuple[str, ...], hooks: dict[str, pluggy.HookCaller]) -> str:
+    """A sentence on the attributes that look like the `wanted` hooks but carry no mark."""
+    alike = [name for name in dir(solver) if name not in hooks and suggest(name, wanted)]
+    return f" It has {', '.join(alike)} without the mark." if alike else ""
+
+
+def _label(plugin: object) -> str:
+    named = inspect.ismodule(plugin) or inspect.isclass(plugin) or inspect.isroutine(plugin)
+    return repr(getattr(plugin, "__name__", "") if named else type(plugin).__name__)

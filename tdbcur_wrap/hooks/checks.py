@@ -1,0 +1,125 @@
+"""Test a solver's hooks against each other before trusting them.
+
+The tests use roughened initial states, because a smooth or zero one hides most mistakes in a stencil.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.errors import HookError, TdbCurError
+from tdbcur_wrap.hooks.agreement import Call, allowance, differing, narrow_adjacency, require_same_rows
+from tdbcur_wrap.hooks.model import Model, Patch
+from tdbcur_wrap.inputs.clock import Clock
+from tdbcur_wrap.inputs.initial import Initial
+from tdbcur_wrap.inputs.samples import Batch
+
+# Relative sizes of the roughness. A smaller one is tried when the solver cannot take the one before.
+ROUGHNESS = (1e-2, 1e-6, 0.0)
+# The thorough check deals all rows into this many groups. More groups overlap less, and cost a call each.
+ROW_GROUPS = 64
+THOROUGH_TIMES = 5
+
+
+def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool, rows: bool = True) -> None:
+    """Raise `HookError` on a fault. The cheap form tries the first time, three samples and some rows."""
+    rng = np.random.default_rng(0)
+    batch = some_samples(model, 5 if thorough else 3, rng)
+    start = initial.columns(batch.columns)
+    with np.errstate(all="ignore"):
+        for t, dt in clock.spread(THOROUGH_TIMES if thorough else 1):
+            call, other = rough_call(model, t, dt, batch, start, rng)
+            allowed = allowance(model, call)
+            _require_repeatable(model, call, allowed)
+            _require_independent(model, call, allowed)
+            for group in _row_groups(model, thorough, rng) if rows else []:
+                patch = model.patch(group, (t,))
+                _require_covered(model, call, other, patch, allowed)
+                require_same_rows(model, call, patch, allowed)
+                require_same_rows(model, _alone(model, call, -1), patch, allowed)
+
+
+def some_samples(model: Model, most: int, rng: np.random.Generator) -> Batch:
+    count = model.samples.count
+    return model.samples.batch(np.sort(rng.choice(count, min(count, most), replace=False)))
+
+
+def rough_call(
+    model: Model, t: float, dt: float, batch: Batch, start: Array, rng: np.random.Generator
+) -> tuple[Call, Array]:
+    """A call on a roughened state, and a second state that the solver also accepts."""
+    peaks = model.layout.peaks(start)
+    # Moving each value towards a tenth of its field's peak keeps it positive, or in [0, 1], if it was.
+    direction = 0.1 * model.layout.spread(np.where(peaks > 0, peaks, 1)) - start
+    for size in ROUGHNESS:
+        states = [(start + size * rng.random(start.shape) * direction).astype(model.dtype) for _ in range(2)]
+        try:
+            results = [model.columns(t, dt, state.copy(), batch).copy() for state in states]
+        except Exception as error:
+            if size == 0 or isinstance(error, TdbCurError):
+                raise
+            continue
+        if np.isfinite(results).all():
+            break
+    for result in results:
+        model.require_finite(result, batch, t + dt)
+    if model.updates_in_place and size > 0 and np.array_equal(results[0], states[0]):
+        raise HookError("step_columns returned None and left `state` as it was. Return the new state.")
+    return Call(t, dt, batch, states[0], results[0]), states[1]
+
+
+def _require_repeatable(model: Model, call: Call, allowed: Array) -> None:
+    again = model.columns(call.t, call.dt, call.state.copy(), call.batch)
+    if differing(again, call.result, allowed).size:
+        raise HookError(
+            f"{model.column_hook} is not repeatable: the same call at t = {call.t:.10g} gave two results. "
+            "Put random numbers in the samples, and anything carried from call to call in the state."
+        )
+
+
+def _require_independent(model: Model, call: Call, allowed: Array) -> None:
+    for position in reversed(range(len(call.batch.columns))):
+        alone = _alone(model, call, position)
+        got = model.columns(call.t, call.dt, alone.state.copy(), alone.batch)
+        if differing(got, alone.result, allowed).size:
+            raise HookError(
+                f"Samples are not independent: {model.column_hook} gives sample {alone.batch.columns[0]} one "
+                f"result alone and another beside others, at t = {call.t:.10g}. Compute each column from "
+                "its own state and parameters only; look for a sum, a maximum or a roll without axis=0."
+            )
+
+
+def _require_covered(model: Model, call: Call, other: Array, patch: Patch, allowed: Array) -> None:
+    """Changing the state outside the support must leave the rows as they were."""
+
+    def moved_by(changed: Index) -> Index:
+        state = call.state.copy()
+        state[changed] = other[changed]
+        got = model.columns(call.t, call.dt, state, call.batch)[patch.rows]
+        return patch.rows[differing(got, call.result[patch.rows], allowed[patch.rows])]
+
+    suspects = np.delete(np.arange(model.size), patch.support)
+    moved = moved_by(suspects)
+    if not moved.size:
+        return
+    while len(suspects) > 1:
+        first, second = np.array_split(suspects, 2)
+        suspects = first if moved[0] in moved_by(first) else second
+    reader, read = (model.layout.describe(int(row)) for row in (moved[0], suspects[0]))
+    raise narrow_adjacency(model, f"{reader} depends on {read}, and cannot be computed", call.t)
+
+
+def _alone(model: Model, call: Call, position: int) -> Call:
+    batch = model.samples.batch(call.batch.columns[[position]])
+    return replace(call, batch=batch, state=call.state[:, [position]], result=call.result[:, [position]])
+
+
+def _row_groups(model: Model, thorough: bool, rng: np.random.Generator) -> list[Index]:
+    """Groups sparse enough that one row's support seldom hides what another's lacks."""
+    firsts = np.array([rows.start for rows in model.layout.slices])
+    lasts = np.array([rows.stop - 1 for rows in model.layout.slices])
+    groups = np.array_split(rng.permutation(model.size), min(model.size, ROW_GROUPS))
+    if not thorough:
+        groups = [group[:ROW_GROUPS] for group in groups[:3]]
+    return [firsts, lasts, *groups]

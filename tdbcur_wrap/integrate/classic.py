@@ -1,0 +1,123 @@
+"""Algorithm 1 of Donello et al.: choose rows and columns, advance them and rebuild, at every step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.hooks.agreement import audit
+from tdbcur_wrap.hooks.model import Patch
+from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.inputs.values import positive_number, real_number, whole_number
+from tdbcur_wrap.integrate.stepping import Hook, Stepper
+from tdbcur_wrap.integrate.sweeps import sweep_columns, sweep_rows
+from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
+from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
+from tdbcur_wrap.linalg.selection import SELECTORS, select
+
+# Steps between two looks at the run from outside: the audit of the hooks, the witnesses, the progress bar.
+STRIDE = 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Classic:
+    """The options of `method="classic"`.
+
+    thresholds        (lower, upper) for S[-1] / ‖S‖. Above the upper the rank rises by one, and below the
+                      lower it falls by one. `rank=` is then the rank at the start. None holds the rank.
+    grow_within_step  Redo a step with one more column until the upper threshold holds.
+    selection         "qdeim" or "deim". Indices beyond the rank come from GappyPOD+E.
+    extra_rows        Rows sampled beyond the number of columns.
+    extra_columns     Columns sampled beyond the rank. The result is truncated back to the rank.
+    inverse_bound     Sample on until ‖U[rows]⁺‖ and ‖Y[columns]⁺‖ are at most this.
+    """
+
+    thresholds: tuple[float, float] | None = None
+    grow_within_step: bool = False
+    selection: str = "qdeim"
+    extra_rows: int = 5
+    extra_columns: int = 0
+    inverse_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("extra_rows", self.extra_rows, 0)
+        whole_number("extra_columns", self.extra_columns, 0)
+        if self.selection not in list(SELECTORS):
+            raise InputError(f"selection is {self.selection!r}. Give one of {', '.join(SELECTORS)}.")
+        if self.inverse_bound is not None and positive_number("inverse_bound", self.inverse_bound) < 1:
+            raise InputError(f"inverse_bound is {self.inverse_bound}, which nothing meets. Give 1 or more.")
+        if self.thresholds is None:
+            if self.grow_within_step:
+                raise InputError("grow_within_step has no threshold to meet. Give thresholds=(lower, upper).")
+            return
+        pair = self.thresholds if np.iterable(self.thresholds) else ()
+        values = [real_number("A threshold", value) for value in pair]
+        if len(values) != 2 or not 0 <= values[0] < values[1] < 1:
+            raise InputError(f"thresholds is {self.thresholds!r}. Give (lower, upper) with 0 ≤ lower < upper < 1.")
+        object.__setattr__(self, "thresholds", tuple(values))
+
+
+@dataclass(frozen=True)
+class ClassicIntegrator:
+    options: Classic
+    stepper: Stepper
+
+    def longest_window(self, rank: int) -> int:
+        return STRIDE
+
+    def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
+        misfit = np.zeros(len(state.Y))
+        for step in steps:
+            rank = self._next_rank(state)
+            state = state.truncated(rank)
+            advanced = self._step(state, rank, step, audited=step is steps[-1])
+            while self.options.grow_within_step and self._next_rank(advanced.state) > rank:
+                rank += 1
+                advanced = self._step(state, rank, step, audited=False)
+            state, misfit = advanced.state, misfit + advanced.misfit
+        return replace(advanced, misfit=misfit)
+
+    def _next_rank(self, state: Factors) -> int:
+        if self.options.thresholds is None or state.S[0] == 0:
+            return state.rank
+        lower, upper = self.options.thresholds
+        relative = state.S / state.S[0]
+        indicator = relative[-1] / np.linalg.norm(relative)
+        if indicator > upper:
+            return min(state.rank + 1, len(state.U), len(state.Y))
+        return state.rank - 1 if indicator < lower else state.rank
+
+    def _step(self, state: Factors, rank: int, step: Step, *, audited: bool) -> Rebuilt:
+        model, options = self.stepper.model, self.options
+        samples = select(state.Y, rank + options.extra_columns, options.selection, options.inverse_bound)
+        chosen = select(state.U, len(samples) + options.extra_rows, options.selection, options.inverse_bound)
+        patch = model.patch(chosen, self.stepper.call_times([step]))
+        columns = sweep_columns(self.stepper, state, samples, [step], keep_results=True)
+        if audited:
+            audit(model, columns.last_call, patch)
+        scale = model.layout.scale(columns.final)
+        rows = self._advance_rows(state, patch, columns.history, scale, step)
+        basis = _leading_basis(scaled(columns.final, scale), rank)
+        return rebuild(basis, columns.samples, patch.rows, rows, scale)
+
+    def _advance_rows(self, state: Factors, patch: Patch, slopes: Array, scale: Array, step: Step) -> Array:
+        """The rows of every sample after `step`.
+
+        The whole support is marched. A stage's slope on the halo is fitted to its slope on the rows, in the
+        span of that stage's `slopes` on the columns. After the last stage the halo is not needed.
+        """
+        weights = fill_weights(slopes[:, patch.support], patch.own, scale[patch.support])
+
+        def hook_for(batch: Batch) -> Hook:
+            fills = iter(weights)
+            return lambda t, dt, support: next(fills) @ self.stepper.model.rows(t, dt, support, batch, patch)
+
+        return sweep_rows(self.stepper, state, patch.support, [step], hook_for, len(patch.support))[patch.own]
+
+
+def _leading_basis(columns: Array, rank: int) -> Array:
+    if columns.shape[1] == rank:
+        return orthonormal(columns)
+    return np.linalg.svd(columns, full_matrices=False)[0][:, :rank]

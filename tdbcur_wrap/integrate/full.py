@@ -1,0 +1,33 @@
+"""The full model: every sample on every row."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.inputs.memory import require_memory
+from tdbcur_wrap.integrate.study import Study
+
+# With fewer samples in a block than this, NumPy's inner loops are too short to be quick.
+LEAST_BLOCK = 16
+
+
+def run_full(study: Study, done: Array | None, report: Callable[[Array], None]) -> Array:
+    """Every sample at every kept time, (times, n, s).
+
+    `done` holds the first samples if they have been run already. `report` is shown such an array as it grows.
+    """
+    model, marks = study.model, study.clock.marks.tolist()
+    what = f"Keeping {model.size:,} × {model.samples.count:,} values at {len(marks):,} times"
+    require_memory(study.full_bytes, what, "Keep fewer times, run fewer samples, or use solve.")
+    values = np.empty((len(marks), model.size, model.samples.count), model.dtype)
+    first = 0 if done is None else done.shape[2]
+    values[:, :, :first] = done if first else 0
+    for block in model.samples.blocks(study.stepper.block_size(model.size, LEAST_BLOCK)):
+        if block.stop > first:
+            samples = np.arange(block.start, block.stop)
+            state = study.initial.columns(samples)
+            for kept, start, stop in zip(values, [0, *marks], marks, strict=False):
+                kept[:, block] = state = study.run_samples(samples, state, start, stop)
+            report(values[:, :, : block.stop])
+    return values

@@ -1,0 +1,67 @@
+"""Take time steps with either kind of solver."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.blas import get_blas_funcs
+
+from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.hooks.model import Model
+from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.inputs.scheme import Tableau
+
+# A hook at (t, dt, state). It may overwrite `state`, and may reuse the array that it returns.
+Hook = Callable[[float, float, Array], Array]
+
+# Bytes in the state of one block of samples. The solver's temporaries are a few times this, and should fit
+# in a core's cache; smaller blocks pay more for Python.
+BLOCK_BYTES = 2**19
+
+
+class Stepper:
+    """A model with its time stepping: the solver's own, or a Runge–Kutta scheme on its right-hand side."""
+
+    def __init__(self, model: Model, tableau: Tableau) -> None:
+        self.model = model
+        self.tableau = tableau
+        self._nodes: list[float] = tableau.c.tolist() if model.kind == "rhs" else [0.0]
+        # For each stage, the later stages that its slope enters. The step's result counts as the last.
+        weights = np.vstack([tableau.A, tableau.b]).T.tolist()
+        self._feeds = [[(j, weight) for j, weight in enumerate(row) if weight] for row in weights]
+        (self._axpy,) = get_blas_funcs(("axpy",), dtype=model.dtype)
+
+    @property
+    def stages(self) -> int:
+        """Calls of a hook in one step."""
+        return len(self._nodes)
+
+    def call_times(self, steps: list[Step]) -> tuple[float, ...]:
+        return tuple(dict.fromkeys(t + node * dt for t, dt in steps for node in self._nodes))
+
+    def block_size(self, rows: int, least: int) -> int:
+        """How many samples to advance together when each has `rows` values."""
+        return max(least, BLOCK_BYTES // (rows * self.model.dtype.itemsize))
+
+    def march(self, hook: Hook, state: Array, steps: list[Step], batch: Batch) -> Array:
+        """`state` (rows, k) after `steps`. The argument is left as it was."""
+        own_steps = self.model.kind == "step"
+        for t, dt in steps:
+            state = hook(t, dt, state.copy()) if own_steps else self._runge_kutta(hook, t, dt, state)
+            self.model.require_finite(state, batch, t + dt)
+        return state.copy() if own_steps else state
+
+    def march_columns(self, state: Array, steps: list[Step], batch: Batch) -> Array:
+        """Whole samples, `state` (n, k), after `steps`."""
+        return self.march(lambda t, dt, stage: self.model.columns(t, dt, stage, batch), state, steps, batch)
+
+    def _runge_kutta(self, hook: Hook, t: float, dt: float, state: Array) -> Array:
+        """One step. Each slope is spent at once, so none is stored and the hook may reuse its buffer."""
+        stages: dict[int, Array] = {}
+        for i, node in enumerate(self._nodes):
+            slope = hook(t + node * dt, dt, stages.pop(i) if i in stages else state.copy()).ravel()
+            for j, weight in self._feeds[i]:
+                if j not in stages:
+                    stages[j] = state.copy()
+                self._axpy(slope, stages[j].ravel(), a=weight * dt)
+        return stages[self.stages]

@@ -1,0 +1,75 @@
+"""A user's problem, checked and ready to integrate."""
+
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.hooks.model import Model
+from tdbcur_wrap.inputs.clock import Clock, make_clock
+from tdbcur_wrap.inputs.initial import Initial, make_initial
+from tdbcur_wrap.inputs.samples import make_samples
+from tdbcur_wrap.inputs.scheme import make_tableau
+from tdbcur_wrap.integrate.stepping import Stepper
+from tdbcur_wrap.linalg.widen import kernel_modes
+from tdbcur_wrap.problem import Problem
+
+# Bounds the list of steps, which a long run could not hold whole.
+STEPS_AT_ONCE = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    model: Model
+    stepper: Stepper
+    initial: Initial
+    clock: Clock
+    _kernel_modes: dict[int, Array] = field(default_factory=dict)
+
+    @property
+    def full_rank(self) -> int:
+        return min(self.model.size, self.model.samples.count)
+
+    @property
+    def entries_per_step(self) -> int:
+        """The entries that the column hook returns in one step of every sample."""
+        return self.model.size * self.model.samples.count * self.stepper.stages
+
+    @property
+    def full_bytes(self) -> int:
+        return self.model.size * self.model.samples.count * len(self.clock.kept) * self.model.dtype.itemsize
+
+    def describe(self) -> dict[str, Any]:
+        """The time stepping, as it is stored with a result."""
+        scheme = asdict(self.stepper.tableau) if self.model.kind == "rhs" else None
+        return {"t_span": (self.clock.start, self.clock.end), "dt": self.clock.dt, "scheme": scheme}
+
+    def run_samples(self, samples: Index, state: Array, start: int, stop: int) -> Array:
+        """Take whole samples, `state` (n, k), from one position of the clock to another."""
+        batch = self.model.samples.batch(samples)
+        while start < stop:
+            steps = self.clock.steps(start, min(stop - start, STEPS_AT_ONCE))
+            state = self.stepper.march_columns(state, steps, batch)
+            start += len(steps)
+        return state
+
+    @cached_property
+    def points(self) -> Array:
+        return self.model.samples.points()
+
+    def smooth_functions(self, count: int) -> Array:
+        """About `count` smooth functions of the parameters, (s, q), the smoothest first."""
+        # Rounding up spares a new factorisation each time that the rank grows by one.
+        rounded = 1 << (count - 1).bit_length()
+        if rounded not in self._kernel_modes:
+            self._kernel_modes[rounded] = kernel_modes(self.points, rounded)
+        return self._kernel_modes[rounded][:, :count]
+
+
+def make_study(problem: Problem, t_eval: Any, scheme: Any, *, need_rows: bool = True) -> Study:
+    clock = make_clock(problem.t_span, problem.dt, t_eval)
+    tableau = make_tableau(scheme)
+    samples = make_samples(problem.samples)
+    initial = make_initial(problem.y0, samples)
+    model = Model(problem.solver, samples, initial.layout, initial.dtype, need_rows=need_rows)
+    return Study(model, Stepper(model, tableau), initial, clock)

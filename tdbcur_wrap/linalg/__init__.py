@@ -1,0 +1,1 @@
+"""The linear algebra. It knows nothing of hooks, files or the terminal."""

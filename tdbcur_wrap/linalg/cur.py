@@ -1,0 +1,53 @@
+"""Rebuild a matrix from some of its columns C = V[:, c] and rows R = V[p].
+
+With Q an orthonormal basis of C, the result is Q Q[p]⁺ R. For as many rows as columns this is the CUR
+product C V[p, c]⁻¹ R, but it never inverts V[p, c], which is as ill-conditioned as V.
+
+>>> V = np.outer([1.0, 2.0, 3.0], [1.0, 10.0])
+>>> Q = V[:, :1] / np.linalg.norm(V[:, 0])
+>>> rebuilt = rebuild(Q, np.array([0]), np.array([2]), V[[2]], scale=np.ones((3, 1))).state
+>>> np.allclose(rebuilt.columns(np.arange(2)), V)
+True
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.linalg.factors import ROUND_OFF, Factors, from_basis, scaled
+
+
+@dataclass(frozen=True, eq=False)
+class Rebuilt:
+    state: Factors
+    rows: Index
+    columns: Index
+    misfit: Array  # (s,): each sample's squared residual on the rows, over the squared norm of the ensemble
+
+
+def rebuild(Q: Array, c: Index, p: Index, R: Array, scale: Array) -> Rebuilt:
+    """Fit R (len(p), s) by least squares in Q (n, r), an orthonormal basis of V[:, c] / scale."""
+    R = scaled(R, scale[p])
+    Z = np.linalg.pinv(Q[p]) @ R
+    state = from_basis(Q, Z, scale)
+    residual = np.abs(R - Q[p] @ Z) / (state.S[0] or 1)
+    return Rebuilt(state, p, c, np.einsum("ij,ij->j", residual, residual, dtype=float))
+
+
+def fill_weights(C: Array, own: Index, scale: Array) -> Array:
+    """The matrices that extend a sample from the rows to their support, one for each call of a hook.
+
+    C is (calls, support, r): the sampled columns on the support. `own` locates the rows in the support, and
+    `scale` is (support, 1). The result is (calls, support, rows): C C[own]⁺ on the halo, with only the
+    directions at round-off dropped, and the identity on the rows, which so keep their own values.
+    """
+    L, sigma, Wh = np.linalg.svd(scaled(C[:, own], scale[own]), full_matrices=False)
+    # Judge round-off against the whole support: the rows may still be flat when the halo is not.
+    size = np.maximum(sigma[:, :1], np.abs(scaled(C, scale)).max(axis=(1, 2))[:, None])
+    precision = np.finfo(C.dtype)
+    kept = sigma > np.maximum(ROUND_OFF * precision.eps * size, precision.tiny)
+    inverse = np.divide(1, sigma, out=np.zeros_like(sigma), where=kept)
+    weights = (C @ Wh.conj().mT * inverse[:, None, :]) @ scaled(L.conj().mT, scale[own].T)
+    weights[:, own] = np.eye(len(own))
+    return weights

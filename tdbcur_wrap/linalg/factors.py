@@ -1,0 +1,91 @@
+"""The ensemble as the integrators hold it: V = diag(scale) U S Yᵀ.
+
+U and Y have orthonormal columns and S descends. `scale` brings fields of unlike size to a common one,
+so that a small field counts as much as a large one. The transpose is plain for complex states too.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from tdbcur_wrap.arrays import Array, Index
+
+# Anything under this many machine epsilons of the whole is round-off.
+ROUND_OFF = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """U (n, r), S (r,), Y (s, r) and scale (n, 1)."""
+
+    U: Array
+    S: Array
+    Y: Array
+    scale: Array
+
+    @property
+    def rank(self) -> int:
+        return len(self.S)
+
+    @property
+    def numerical_rank(self) -> int:
+        """The number of modes above round-off."""
+        return rank_for(self.S, 0)
+
+    def columns(self, samples: Index) -> Array:
+        """V[:, samples], (n, k)."""
+        return self.scale * (self.U @ (self.Y[samples] * self.S).T)
+
+    def rows(self, rows: Index, samples: slice = slice(None)) -> Array:
+        """V[rows, samples]."""
+        return (self.scale[rows] * self.U[rows] * self.S) @ self.Y[samples].T
+
+    def truncated(self, rank: int) -> "Factors":
+        return replace(self, U=self.U[:, :rank], S=self.S[:rank], Y=self.Y[:, :rank])
+
+    def unscaled(self) -> tuple[Array, Array, Array]:
+        """The SVD of V itself.
+
+        Rotating diag(scale) U S from the right, rather than factorising it, keeps a small field's digits.
+        """
+        if np.all(self.scale == self.scale[0]):
+            return self.U, self.S * self.scale[0], self.Y
+        modes = self.scale * self.U * self.S
+        Q, _, Wh = np.linalg.svd(modes, full_matrices=False)
+        modes = modes @ Wh.conj().T
+        S = np.linalg.norm(modes, axis=0)
+        U = np.divide(modes, S, out=Q, where=S > 0)
+        order = np.argsort(-S, kind="stable")
+        return U[:, order], S[order], (self.Y @ Wh.T)[:, order]
+
+
+def rank_for(S: Array, tolerance: float) -> int:
+    """The fewest of the singular values S that leave a relative Frobenius error within `tolerance`."""
+    if S[0] == 0:
+        return 0
+    tails = np.cumsum((S[::-1] / S[0]).astype(float) ** 2)
+    floor = ROUND_OFF * float(np.finfo(S.dtype).eps)
+    return int(np.count_nonzero(tails > max(tolerance, floor) ** 2 * tails[-1]))
+
+
+def scaled(values: Array, scale: Array) -> Array:
+    """values / scale, and zero where the scale is."""
+    return values * np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+
+
+def orthonormal(columns: Array) -> Array:
+    """An orthonormal basis with as many vectors as `columns` (n, r) has, whatever their rank."""
+    return scipy.linalg.qr(columns, mode="economic", check_finite=False)[0]
+
+
+def from_basis(Q: Array, Z: Array, scale: Array) -> Factors:
+    """The factors of diag(scale) Q Z, for an orthonormal Q (n, r) and any Z (r, s)."""
+    Y, S, Wh = np.linalg.svd(Z.T, full_matrices=False)
+    return Factors(Q @ Wh.T, S, Y, scale)
+
+
+def from_product(left: Array, right: Array, scale: Array) -> Factors:
+    """The factors of left · rightᵀ, for any left (n, q) and right (s, q)."""
+    Q, R = np.linalg.qr(scaled(left, scale))
+    return from_basis(Q, R @ right.T, scale)

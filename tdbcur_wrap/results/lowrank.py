@@ -1,0 +1,203 @@
+"""An ensemble at one time, held as V = U S Yᵀ, and its statistics.
+
+No statistic forms V. Those that need every value go through it a block at a time.
+
+>>> V = LowRank([[1.0], [2.0]], [1.0], [[1.0], [3.0]])
+>>> V.mean().tolist(), V.std().round(12).tolist(), V.sample(1).tolist()
+([2.0, 4.0], [1.0, 2.0], [3.0, 6.0])
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.inputs.layout import Layout
+from tdbcur_wrap.inputs.memory import require_memory
+from tdbcur_wrap.inputs.values import numeric_array, real_number, state_dtype, whole_number
+from tdbcur_wrap.linalg.factors import from_basis, scaled
+from tdbcur_wrap.results.statistics import normalised, quantiles, spread
+
+# Values of V held at a time. Larger blocks use the matrix product better; this one is 8 MB.
+BLOCK_VALUES = 2**20
+ALL = slice(None)
+
+
+class LowRank:
+    """U (n, r), S (r,) and Y (s, r). The transpose is plain for complex factors too.
+
+    The factors that you pass need not be orthonormal. Those of a result are the ensemble's SVD.
+    Statistics come in the shape or fields of `y0`. `weights` are one number per sample, as from a quadrature
+    rule, and need not sum to one. `rows` index `y0` flattened, and give a flat result for those alone.
+    """
+
+    def __init__(self, U: ArrayLike, S: ArrayLike, Y: ArrayLike) -> None:
+        U, S, Y = numeric_array("U", U), numeric_array("S", S), numeric_array("Y", Y)
+        if (U.ndim, S.ndim, Y.ndim) != (2, 1, 2) or not U.shape[1] == len(S) == Y.shape[1]:
+            raise InputError(
+                f"U, S and Y have shapes {U.shape}, {S.shape} and {Y.shape}. Give (n, r), (r,) and (s, r)."
+            )
+        for name, factor in zip("USY", (U, S, Y), strict=True):
+            if factor.size == 0 or not np.isfinite(factor).all():
+                raise InputError(f"{name} is empty or holds a NaN or an infinity. Give finite factors.")
+        dtype = state_dtype(U, S, Y)
+        S = S.astype(dtype if S.dtype.kind == "c" else np.finfo(dtype).dtype, copy=False)
+        self._factors = U.astype(dtype, copy=False), S, Y.astype(dtype, copy=False)
+        self._layout = Layout({None: (len(U),)})
+        self._count = len(Y)
+        self._dtype = dtype
+
+    @property
+    def U(self) -> Array:
+        return self._factors[0]
+
+    @property
+    def S(self) -> Array:
+        return self._factors[1]
+
+    @property
+    def Y(self) -> Array:
+        return self._factors[2]
+
+    @property
+    def rank(self) -> int:
+        return len(self.S)
+
+    def sample(self, j: int) -> Any:
+        """The state of sample j."""
+        if whole_number("The sample's index", j, -self._count) >= self._count:
+            raise InputError(f"There is no sample {j}. Give an index from 0 to {self._count - 1}.")
+        return self._layout.unflatten(self._block(ALL, slice(j, j + 1 or None))[:, 0])
+
+    def to_dense(self) -> Array:
+        """Every sample, as (n, s)."""
+        size = self._layout.size
+        what = f"A dense {size:,} × {self._count:,} array"
+        require_memory(size * self._count * self._dtype.itemsize, what, "Use the statistics, or sample(j).")
+        return self._block(ALL, ALL)
+
+    def mean(self, *, weights: ArrayLike | None = None) -> Any:
+        mean = self.U @ (self.S * (normalised(weights, self._count) @ self.Y))
+        return self._layout.unflatten(mean.astype(self._dtype))
+
+    def std(self, *, weights: ArrayLike | None = None) -> Any:
+        """The standard deviation. Without weights it divides by s, as NumPy does."""
+        left, right, signs = self._deviations(normalised(weights, self._count))
+        return self._layout.unflatten(spread(left @ right.T, signs).astype(np.finfo(self._dtype).dtype))
+
+    def covariance(
+        self, rows: ArrayLike, other_rows: ArrayLike | None = None, *, weights: ArrayLike | None = None
+    ) -> Array:
+        """The covariance of each of `rows` with each of `other_rows`, which default to `rows`."""
+        first = self._rows(rows)
+        second = first if other_rows is None else self._rows(other_rows)
+        what = f"A {len(first):,} × {len(second):,} covariance"
+        require_memory(len(first) * len(second) * self._dtype.itemsize, what, "Ask for fewer rows, or modes().")
+        left, right, signs = self._deviations(normalised(weights, self._count))
+        return (left[first] @ right.T * signs) @ (left[second] @ right.T).conj().T
+
+    def modes(self, *, weights: ArrayLike | None = None) -> tuple[Any, Array]:
+        """The Karhunen–Loève modes, of unit norm along a leading axis, and the variance in each."""
+        left, right, _ = self._deviations(normalised(weights, self._count, signed=False))
+        shapes, deviations, _ = np.linalg.svd(left @ right.T, full_matrices=False)
+        return self._layout.unflatten(shapes.T), deviations**2
+
+    def quantile(self, q: ArrayLike, *, rows: ArrayLike | None = None, weights: ArrayLike | None = None) -> Any:
+        """The quantiles at one level `q`, or at a list of them along a leading axis."""
+        levels = numeric_array("q", q)
+        if levels.ndim > 1 or levels.dtype.kind == "c" or not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"q is {q!r}. Give a level from 0 to 1, or a list of them.")
+        given = None if weights is None else normalised(weights, self._count, signed=False)
+        return self._by_rows(rows, lambda values: quantiles(values, levels.astype(float), given))
+
+    def exceedance(self, threshold: float, *, rows: ArrayLike | None = None, weights: ArrayLike | None = None) -> Any:
+        """The probability of a value above `threshold`."""
+        level, shares = real_number("threshold", threshold), normalised(weights, self._count, signed=False)
+        return self._by_rows(rows, lambda values: np.minimum((values > level) @ shares, 1))
+
+    def map(self, function: Callable[[Any], Any]) -> Array:
+        """`function(state)` for each sample's state, stacked along a leading axis."""
+        # Copying lets a block go when the function returns a view of it.
+        return np.array([np.array(function(self._layout.unflatten(state))) for state in self._states()])
+
+    def __repr__(self) -> str:
+        return f"LowRank(n={self._layout.size}, s={self._count}, rank={self.rank})"
+
+    def _block(self, rows: slice | Index, samples: slice) -> Array:
+        """V[rows, samples], as a new array."""
+        U, Y = self.U[rows], self.Y[samples]
+        return (U * self.S) @ Y.T if len(U) < len(Y) else U @ (Y * self.S).T
+
+    def _deviations(self, weights: Array) -> tuple[Array, Array, Array]:
+        """left, a short right and signs, such that D = left · rightᵀ has covariance D diag(signs) Dᴴ.
+
+        Centring the factor first, and never squaring it, keeps a spread that is tiny beside the mean.
+        """
+        shifted = self.Y - self.Y[0]
+        centred = (shifted - weights @ shifted) * np.sqrt(np.abs(weights))[:, None]
+        parts = [np.linalg.qr(centred[side], mode="r") for side in (weights > 0, weights < 0) if side.any()]
+        signs = np.repeat([1.0, -1.0][: len(parts)], [len(part) for part in parts])
+        return self.U * self.S, np.vstack(parts), signs
+
+    def _by_rows(self, rows: ArrayLike | None, statistic: Callable[[Array], Array]) -> Any:
+        if self._dtype.kind == "c":
+            raise InputError("Complex values have no order. Use map() to take the part or the modulus first.")
+        wanted = np.arange(self._layout.size) if rows is None else self._rows(rows)
+        blocks = np.array_split(wanted, min(len(wanted), -(-len(wanted) * self._count // BLOCK_VALUES)))
+        result = np.concatenate([statistic(self._block(block, ALL)) for block in blocks], axis=-1)
+        return self._layout.unflatten(result) if rows is None else result
+
+    def _states(self) -> Iterator[Array]:
+        width = max(1, BLOCK_VALUES // self._layout.size)
+        for start in range(0, self._count, width):
+            yield from np.ascontiguousarray(self._block(ALL, slice(start, start + width)).T)
+
+    def _rows(self, rows: ArrayLike) -> Index:
+        array, size = np.atleast_1d(numeric_array("rows", rows)), self._layout.size
+        if array.ndim != 1 or array.dtype.kind not in "iu" or not array.size:
+            raise InputError(f"rows is {array.dtype} of shape {array.shape}. Give a list of row indices.")
+        if array.min() < -size or array.max() >= size:
+            raise InputError(f"rows runs from {array.min()} to {array.max()}. Give indices below {size}.")
+        return array.astype(np.intp)
+
+
+class FullRank(LowRank):
+    """Every sample, held as computed. The SVD is taken only if a factor is asked for."""
+
+    def __init__(self, values: Array, layout: Layout) -> None:
+        self._values = values
+        self._layout = layout
+        self._count = values.shape[1]
+        self._dtype = values.dtype
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array, Array]:  # type: ignore[override]
+        scale = self._layout.scale(self._values)
+        return from_basis(*np.linalg.qr(scaled(self._values, scale)), scale).unscaled()
+
+    @property
+    def rank(self) -> int:
+        return min(self._values.shape)
+
+    def mean(self, *, weights: ArrayLike | None = None) -> Any:
+        return self._layout.unflatten((self._values @ normalised(weights, self._count)).astype(self._dtype))
+
+    def std(self, *, weights: ArrayLike | None = None) -> Any:
+        shares = normalised(weights, self._count)
+        shifted = self._values - self._values[:, :1]
+        shifted -= (shifted @ shares)[:, None]
+        return self._layout.unflatten(spread(shifted, shares))
+
+    def _block(self, rows: slice | Index, samples: slice) -> Array:
+        return self._values[rows, samples].copy()
+
+
+def shaped(U: Array, S: Array, Y: Array, layout: Layout) -> LowRank:
+    """A `LowRank` whose samples and statistics come back in `layout`."""
+    result = LowRank(U, S, Y)
+    result._layout = layout
+    return result

@@ -1,0 +1,86 @@
+"""The answer of a run: the ensemble at each kept time, how good it is, and what it cost."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.inputs.values import real_number
+from tdbcur_wrap.results.lowrank import LowRank
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats:
+    """Work counters and times. An *entry* is one unknown of one sample, returned by one call of a hook."""
+
+    method: str  # "windowed", "classic", or "full" if every sample was run
+    steps: int
+    windows: int  # accepted
+    redone_windows: int
+    max_rank: int
+    column_entries: int  # from the column hook: sampled columns, witnesses, checks and redone work alike
+    row_entries: int  # from the row hook
+    full_entries: int  # what running every sample takes
+    seconds: float  # set-up included
+
+    @property
+    def work_saved(self) -> float:
+        """How many times more entries running every sample would have computed."""
+        return max(self.full_entries, 1) / max(self.column_entries + self.row_entries, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """How the run went, for its figure: curves over `t`, and the indices sampled at each kept time."""
+
+    t: Array
+    singular_values: list[Array]
+    errors: Array
+    rows: list[Index]
+    columns: list[Index]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """What `solve`, `solve_full` and `load` return. `ranks` and `error_estimates` have one entry for each `t`.
+
+    An estimate is of the relative Frobenius error in the worst field, and is NaN without witnesses.
+    """
+
+    t: Array
+    error_estimates: Array
+    stats: Stats
+    samples: dict[str, Array]
+    settings: dict[str, Any]
+    _states: list[LowRank]
+    _course: Course
+
+    @property
+    def final(self) -> LowRank:
+        """The ensemble at the last kept time."""
+        return self._states[-1]
+
+    @property
+    def ranks(self) -> Index:
+        return np.array([state.rank for state in self._states])
+
+    def at(self, t: float) -> LowRank:
+        """The ensemble at a kept time. Nothing is interpolated."""
+        distances = np.abs(self.t - real_number("t", t))
+        nearest = int(np.argmin(distances))
+        if distances[nearest] > 64 * np.spacing(np.abs(self.t).max()):
+            raise InputError(f"t = {t} was not kept; the nearest kept time is {self.t[nearest]}. Add it to t_eval.")
+        return self._states[nearest]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF-4 file that `load` and xarray read. A file already there is replaced whole, or kept."""
+        from tdbcur_wrap.storage.results import write_solution  # HDF5 is slow to import
+
+        write_solution(self, Path(path))
+
+    def __repr__(self) -> str:
+        return f"Solution({len(self.t)} times up to t={self.t[-1]:g}, final={self.final!r})"

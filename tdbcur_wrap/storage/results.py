@@ -1,0 +1,104 @@
+"""A `Solution` as a NetCDF-4 file. `docs/files.md` lists its variables."""
+
+import json
+import re
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.inputs.layout import Layout
+from tdbcur_wrap.inputs.memory import require_memory
+from tdbcur_wrap.results.lowrank import LowRank, shaped
+from tdbcur_wrap.results.solution import Course, Solution, Stats
+from tdbcur_wrap.storage.netcdf import File, create, get, put, reading, storable, to_json, writing
+
+PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
+# Types that NetCDF lacks, and those that stand in for them.
+STORED_AS = {"bool": "int8", "float16": "float32"}
+
+
+def write_solution(solution: Solution, path: Path) -> None:
+    layout, course = solution.final._layout, solution._course
+    with writing(path, "result") as file:
+        file.attrs.update(
+            settings=to_json(solution.settings),
+            stats=to_json(asdict(solution.stats)),
+            fields=to_json(list(layout.shapes.items())),
+            parameters=to_json([[name, values.dtype.str] for name, values in solution.samples.items()]),
+        )
+        put(file, "time", ("time",), solution.t)
+        put(file, "rank", ("time",), solution.ranks)
+        put(file, "error_estimate", ("time",), solution.error_estimates)
+        _write_factors(file, solution._states)
+        _write_moments(file, solution._states, layout)
+        for i, (name, values) in enumerate(solution.samples.items()):
+            axes = (f"param{i}_axis{axis}" for axis in range(1, values.ndim))
+            stored = values.astype(STORED_AS.get(values.dtype.name, values.dtype.newbyteorder("=")))
+            put(file, _variable("param", name, i), ("sample", *axes), stored)
+        put(file, "course_time", ("reading",), course.t)
+        put(file, "course_error", ("reading",), course.errors)
+        put(file, "course_S", ("reading", "course_mode"), _padded(course.singular_values))
+        put(file, "sampled_rows", ("time", "row_slot"), _padded(course.rows))
+        put(file, "sampled_columns", ("time", "column_slot"), _padded(course.columns))
+
+
+def read_solution(path: Path) -> Solution:
+    with reading(path, "result") as file:
+        factors = [file.variables[name] for name in "UY"]
+        needed = sum(np.prod(factor.shape, dtype=float) * factor.dtype.itemsize for factor in factors)
+        require_memory(needed, f"Loading {path}", "Open it with xarray, which reads only what is used.")
+        layout = Layout({name: tuple(shape) for name, shape in json.loads(file.attrs["fields"])})
+        states = []
+        for i, rank in enumerate(get(file, "rank")):
+            U, S, Y = (np.ascontiguousarray(get(file, name, i)[..., :rank]) for name in "USY")
+            states.append(shaped(U, S, Y, layout))
+        samples = {
+            name: get(file, _variable("param", name, i)).astype(dtype)
+            for i, (name, dtype) in enumerate(json.loads(file.attrs["parameters"]))
+        }
+        course = Course(
+            get(file, "course_time"),
+            _unpadded(get(file, "course_S")),
+            get(file, "course_error"),
+            _unpadded(get(file, "sampled_rows")),
+            _unpadded(get(file, "sampled_columns")),
+        )
+        stats, settings = Stats(**json.loads(file.attrs["stats"])), json.loads(file.attrs["settings"])
+        return Solution(get(file, "time"), get(file, "error_estimate"), stats, samples, settings, states, course)
+
+
+def _write_factors(file: File, states: list[LowRank]) -> None:
+    """U, S and Y, padded with zeros to the highest rank."""
+    modes = max(state.rank for state in states)
+    for name, axes in {"U": ("row",), "S": (), "Y": ("sample",)}.items():
+        factors = [getattr(state, name) for state in states]
+        sizes = {"time": len(states), **dict(zip(axes, factors[0].shape, strict=False)), "mode": modes}
+        variable = create(file, name, sizes, factors[0].dtype)
+        for i, factor in enumerate(factors):
+            variable[i] = storable(np.pad(factor, [(0, 0)] * len(axes) + [(0, modes - factor.shape[-1])]))
+
+
+def _write_moments(file: File, states: list[LowRank], layout: Layout) -> None:
+    for statistic in ("mean", "std"):
+        moments = [getattr(state, statistic)() for state in states]
+        for i, (name, shape) in enumerate(layout.shapes.items()):
+            values = np.array([moment if name is None else moment[name] for moment in moments])
+            axes = (_variable(f"axis{axis}", name, i) for axis in range(len(shape)))
+            put(file, _variable(statistic, name, i), ("time", *axes), values)
+
+
+def _variable(prefix: str, name: str | None, index: int) -> str:
+    """A user's name appears only if it is plain, since HDF5 gives some characters a meaning."""
+    return prefix if name is None else f"{prefix}_{name if PLAIN_NAME.fullmatch(name) else index}"
+
+
+def _padded(lists: list[Array]) -> Array:
+    """Lists of values that are never negative, as the rows of one array filled up with −1."""
+    width = max(1, *map(len, lists))
+    return np.array([np.pad(values, (0, width - len(values)), constant_values=-1) for values in lists])
+
+
+def _unpadded(table: Array) -> list[Array]:
+    return [row[row >= 0] for row in table]

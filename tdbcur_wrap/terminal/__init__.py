@@ -1,0 +1,1 @@
+"""The `tdbcur` command and the progress bar."""

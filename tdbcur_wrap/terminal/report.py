@@ -1,0 +1,46 @@
+"""What the command prints about a solution."""
+
+import numpy as np
+
+from tdbcur_wrap.results.lowrank import ALL, BLOCK_VALUES, LowRank
+from tdbcur_wrap.results.solution import Solution
+
+
+def summary(solution: Solution) -> dict[str, str]:
+    stats, tol, estimate = solution.stats, solution.settings.get("tol"), solution.error_estimates.max()
+    size, count = solution.final._layout.size, solution.final._count
+    return {
+        "ensemble": f"{size:,} unknowns x {count:,} samples, {stats.steps:,} steps to t = {solution.t[-1]:g}",
+        "method": "every sample in full" if stats.method == "full" else stats.method,
+        "rank": f"{solution.ranks[-1]} at the end, {stats.max_rank} at most",
+        "estimated error": ("none: no witnesses" if np.isnan(estimate) else f"{estimate:.2e}")
+        + (f" (tol {tol:g})" if tol else ""),
+        "time": f"{stats.seconds:.2f} s",
+        "work saved": f"{stats.work_saved:.1f} times fewer solver entries than running every sample",
+    }
+
+
+def comparison(solution: Solution, full: Solution) -> dict[str, str]:
+    error = max(true_error(solution.at(t), full.at(t)) for t in solution.t)
+    return {
+        "true error": f"{error:.2e}",
+        "full model": f"{full.stats.seconds:.2f} s",
+        "speed-up": f"{full.stats.seconds / solution.stats.seconds:.2f} times, measured",
+    }
+
+
+def true_error(state: LowRank, full: LowRank) -> float:
+    """The relative Frobenius error of the worst field."""
+    layout = full._layout
+    errors, norms = np.zeros((2, len(layout.slices)))
+    width = max(1, BLOCK_VALUES // layout.size)
+    for start in range(0, full._count, width):
+        exact, rebuilt = (each._block(ALL, slice(start, start + width)) for each in (full, state))
+        errors = np.hypot(errors, np.hypot.reduce(layout.norms(rebuilt - exact), axis=1))
+        norms = np.hypot(norms, np.hypot.reduce(layout.norms(exact), axis=1))
+    return float((errors / np.where(norms > 0, norms, 1)).max())
+
+
+def show(lines: dict[str, str]) -> None:
+    for label, text in lines.items():
+        print(f"{label:<16} {text}", flush=True)

@@ -1,0 +1,95 @@
+"""Turn `NAME` or `file.py:name`, and the options that change it, into a `Problem`."""
+
+import inspect
+import runpy
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tdbcur_wrap.errors import InputError, suggest
+from tdbcur_wrap.hooks.discovery import registered_problems
+from tdbcur_wrap.inputs.samples import MOST_SAMPLES, Params, make_samples
+from tdbcur_wrap.problem import Problem
+from tdbcur_wrap.results.lowrank import LowRank, shaped
+
+
+def load_problem(target: str, samples: str | None) -> Problem:
+    """`samples` is a count or a file.
+
+    A function that takes `samples` gets the count, and one that takes `params` gets the file's values.
+    Otherwise the problem's own samples are cut short or replaced.
+    """
+    found = _from_file(target) if target.endswith(".py") or ".py:" in target else _registered(target)
+    make = found if callable(found) else lambda: found
+    if samples is None:
+        return _made(target, make)
+    accepted = inspect.signature(make).parameters
+    if samples.lstrip("+-").isdecimal():
+        count = int(samples)
+        if not 1 <= count <= MOST_SAMPLES:
+            raise InputError(f"--samples is {count:,}. Give from 1 to {MOST_SAMPLES:,}, or a file.")
+        return _made(target, make, samples=count) if "samples" in accepted else _first(_made(target, make), count)
+    params = Params(make_samples(samples).values)
+    if "params" in accepted:
+        return _made(target, make, params=params)
+    problem = _made(target, make)
+    if isinstance(problem.y0, LowRank):
+        raise InputError(
+            f"The y0 of {target} is a LowRank, which is tied to its own samples. To read samples from a file, "
+            "make y0 a function, or let the problem's function take `params`."
+        )
+    return replace(problem, samples=params)
+
+
+def _registered(name: str) -> Callable[..., Problem]:
+    problems = registered_problems()
+    matches = [problem for problem in problems if problem.name == name]
+    if not matches:
+        known = [problem.name for problem in problems]
+        raise InputError(
+            f"There is no problem {name!r}.{suggest(name, known)} Give one of {', '.join(known)}, or file.py:name."
+        )
+    if len(matches) > 1:
+        sources = " and ".join(match.source for match in matches)
+        raise InputError(f"{name!r} is registered by {sources}. Uninstall one, or rename its problem.")
+    return matches[0].make
+
+
+def _from_file(target: str) -> Any:
+    file, _, name = (target + ":" if target.endswith(".py") else target).rpartition(":")
+    if not Path(file).is_file():
+        raise InputError(f"There is no file {file}. Check the path.")
+    sys.path.insert(0, str(Path(file).resolve().parent))  # so that it can import its neighbours
+    contents = runpy.run_path(file)
+    if name not in contents:
+        raise InputError(
+            f"{file} defines no {name!r}.{suggest(name, contents)} Give {file}:NAME, where NAME is a Problem or a "
+            "function that returns one."
+        )
+    return contents[name]
+
+
+def _made(target: str, make: Callable[..., Any], **arguments: Any) -> Problem:
+    try:
+        inspect.signature(make).bind(**arguments)
+    except TypeError as error:
+        raise InputError(f"Cannot call {target}: {error}. Give its arguments defaults.") from None
+    problem = make(**arguments)
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"{target} gives a {type(problem).__name__}. Give a tdbcur_wrap.Problem(solver, t_span, y0, samples, dt)."
+        )
+    return problem
+
+
+def _first(problem: Problem, count: int) -> Problem:
+    samples, y0 = make_samples(problem.samples), problem.y0
+    if count > samples.count:
+        raise InputError(
+            f"The problem has only {samples.count:,} samples. Ask for no more, or let its function take `samples`."
+        )
+    if isinstance(y0, LowRank):
+        y0 = shaped(y0.U, y0.S, y0.Y[:count], y0._layout)
+    return replace(problem, y0=y0, samples=samples.batch(slice(count)).params)
