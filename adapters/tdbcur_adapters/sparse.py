@@ -123,7 +123,7 @@ def _by_name(items: Any) -> Mapping[str, Any]:
 
 
 def _operator(name: str, matrix: Any) -> Linear:
-    if not isinstance(matrix, np.ndarray | scipy.sparse.sparray | scipy.sparse.spmatrix) or np.ndim(matrix) != 2:
+    if getattr(matrix, "ndim", 0) != 2 or not hasattr(matrix, "nonzero"):
         raise AdapterError(f"Operator {name!r} is not a 2D matrix. Give a SciPy sparse matrix.")
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.sum_duplicates()

@@ -110,7 +110,7 @@ class Tolerance:
         return Control(
             aim=min(self.tol, control.aim * RELAX) if easy else control.aim,
             window=min(self.longest_window, control.window + 1),
-            least_rank=max(0, control.least_rank - easy),
+            least_rank=min(control.least_rank * (7 if easy else 8) // 8, result.state.numerical_rank + SPARE),
             companions=wanted,
         )
 

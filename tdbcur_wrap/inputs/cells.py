@@ -13,8 +13,9 @@ NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([+-]?\d+))?", 
 FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)
 INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-# What people and programs write where a number is meant or missing. It is never taken for a label.
-FAILED_NUMBER = re.compile(r"$|[^a-z]*\d.*|[^a-z]+$|#.*|[+-]?(nan|inf|infinity|n/?a|null|none)$", re.IGNORECASE)
+# What people and programs write where a number is missing, or is meant. Neither is ever taken for a word.
+MISSING = re.compile(r"\W*|#.*|[+-]?(nan|inf|infinity|n/?a|null)", re.IGNORECASE)
+MEANT = re.compile(r"\W*\d")
 BOOLEANS = {"true": True, "false": False}
 
 
@@ -39,7 +40,7 @@ def convert(column: Column) -> Array:
         return np.array([int(cell) for cell in column.cells])
     if all(cell.lower() in BOOLEANS for cell in column.cells):
         return np.array([BOOLEANS[cell.lower()] for cell in column.cells])
-    if not any(map(FAILED_NUMBER.match, column.cells)):
+    if not any(MISSING.fullmatch(cell) or MEANT.match(cell) for cell in column.cells):
         return np.array(column.cells)
     values = np.empty(len(column.cells))
     for row, cell in enumerate(column.cells):

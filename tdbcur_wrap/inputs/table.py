@@ -14,7 +14,7 @@ import numpy as np
 
 from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.cells import Column, convert, is_number, require_one_decimal_mark
+from tdbcur_wrap.inputs.cells import MISSING, Column, convert, is_number, require_one_decimal_mark
 
 # Lines at the end of the file that show what a row of data looks like.
 EVIDENCE = 50
@@ -56,13 +56,13 @@ def parse_table(text: str, source: str) -> dict[str, Array] | Array:
 
 def _delimiter(lines: list[str]) -> str:
     bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
-    for delimiter in ";|\t,":
-        if 2 * sum(delimiter in line for line in bare) > len(bare):
-            padding = delimiter == "\t" and all(re.search(r",\s*\t|\t\s*,", line) for line in bare)
-            decimal = delimiter == "," and all(" " in line and all(map(is_number, line.split())) for line in bare)
-            if not padding and not (decimal and not any(re.search(r", | ,", line) for line in bare)):
-                return delimiter
-    return " "
+    for delimiter in ";|\t":
+        padding = delimiter == "\t" and all(re.search(r",\s*\t|\t\s*,", line) for line in bare)
+        if 2 * sum(delimiter in line for line in bare) >= len(bare) and not padding:
+            return delimiter
+    # Commas are decimal marks only where blanks alone part the numbers.
+    parted = all(sum(map(is_number, line.split())) > 1 and not re.search(r",\s|\s,", line) for line in bare)
+    return "," if not parted and any("," in line for line in bare) else " "
 
 
 def _split(line: str, delimiter: str, where: str) -> list[str]:
@@ -83,7 +83,7 @@ def _separate(rows: list[Row], source: str) -> tuple[list[Row], list[Row]]:
     if not numbers:
         raise InputError(f"{source}, line {rows[-1].line} holds no number. Write plain numbers, such as 1.5e-3.")
     start = whole.index(True) if any(whole) else min(len(rows), EVIDENCE)
-    while start and any(map(is_number, rows[start - 1].cells)):
+    while start and _looks_like_data(rows[start - 1].cells):
         if rows[start - 1].cells == ["", *map(str, range(width - 1))]:  # a DataFrame's own column numbers
             break
         start -= 1
@@ -99,7 +99,8 @@ def _header(above: list[Row], rows: list[Row], source: str) -> list[str] | None:
     if len(_trimmed(names)) > width or len(names) < len(_trimmed(rows[0].cells)):
         return None
     for other in above[:-1]:
-        if len(_trimmed(other.cells)) == len(_trimmed(names)) > 1 and all(_trimmed(other.cells)[1:]):
+        cells = _trimmed(other.cells)
+        if len(cells) == len(_trimmed(names)) and all(cells[1:]) and not _looks_like_data(cells):
             raise InputError(
                 f"{source}: lines {other.line} and {above[-1].line} could each be the header. "
                 "Start the one that is not with #."
@@ -179,6 +180,10 @@ def _gathered(columns: list[Column], source: str) -> dict[str, Array]:
                 f"number a vector's components from {name}[0] with no gap."
             )
     return values
+
+
+def _looks_like_data(cells: list[str]) -> bool:
+    return any(map(is_number, cells)) or all(map(MISSING.fullmatch, cells))
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -14,7 +14,7 @@ from tdbcur_wrap.inputs.values import positive_number, real_number, whole_number
 from tdbcur_wrap.integrate.stepping import Hook, Stepper
 from tdbcur_wrap.integrate.sweeps import sweep_columns, sweep_rows
 from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
-from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
+from tdbcur_wrap.linalg.factors import Factors, scaled
 from tdbcur_wrap.linalg.selection import SELECTORS, select
 
 # Steps between two looks at the run from outside: the audit of the hooks, the witnesses, the progress bar.
@@ -99,8 +99,8 @@ class ClassicIntegrator:
             audit(model, columns.last_call, patch)
         scale = model.layout.scale(columns.final)
         rows = self._advance_rows(state, patch, columns.history, scale, step)
-        basis = _leading_basis(scaled(columns.final, scale), rank)
-        return rebuild(basis, columns.samples, patch.rows, rows, scale)
+        basis, sizes, _ = np.linalg.svd(scaled(columns.final, scale), full_matrices=False)
+        return rebuild(basis[:, :rank], columns.samples, patch.rows, rows, scale, sizes[:rank])
 
     def _advance_rows(self, state: Factors, patch: Patch, slopes: Array, scale: Array, step: Step) -> Array:
         """The rows of every sample after `step`.
@@ -115,9 +115,3 @@ class ClassicIntegrator:
             return lambda t, dt, support: next(fills) @ self.stepper.model.rows(t, dt, support, batch, patch)
 
         return sweep_rows(self.stepper, state, patch.support, [step], hook_for, len(patch.support))[patch.own]
-
-
-def _leading_basis(columns: Array, rank: int) -> Array:
-    if columns.shape[1] == rank:
-        return orthonormal(columns)
-    return np.linalg.svd(columns, full_matrices=False)[0][:, :rank]

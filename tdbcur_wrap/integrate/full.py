@@ -8,7 +8,9 @@ from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.inputs.memory import require_memory
 from tdbcur_wrap.integrate.study import Study
 
-# With fewer samples in a block than this, NumPy's inner loops are too short to be quick.
+# Bytes in one block of samples, and the fewest samples in it. Larger blocks leave the cache, and narrower ones make
+# NumPy's inner loops too short.
+BLOCK_BYTES = 2**19
 LEAST_BLOCK = 16
 
 
@@ -23,7 +25,7 @@ def run_full(study: Study, done: Array | None, report: Callable[[Array], None]) 
     values = np.empty((len(marks), model.size, model.samples.count), model.dtype)
     first = 0 if done is None else done.shape[2]
     values[:, :, :first] = done if first else 0
-    for block in model.samples.blocks(study.stepper.block_size(model.size, LEAST_BLOCK)):
+    for block in model.samples.blocks(max(LEAST_BLOCK, BLOCK_BYTES // (model.size * values.itemsize))):
         if block.stop > first:
             samples = np.arange(block.start, block.stop)
             state = study.initial.columns(samples)

@@ -14,10 +14,6 @@ from tdbcur_wrap.inputs.scheme import Tableau
 # A hook at (t, dt, state). It may overwrite `state`, and may reuse the array that it returns.
 Hook = Callable[[float, float, Array], Array]
 
-# Bytes in the state of one block of samples. The solver's temporaries are a few times this, and should fit
-# in a core's cache; smaller blocks pay more for Python.
-BLOCK_BYTES = 2**19
-
 
 class Stepper:
     """A model with its time stepping: the solver's own, or a Runge–Kutta scheme on its right-hand side."""
@@ -38,10 +34,6 @@ class Stepper:
 
     def call_times(self, steps: list[Step]) -> tuple[float, ...]:
         return tuple(dict.fromkeys(t + node * dt for t, dt in steps for node in self._nodes))
-
-    def block_size(self, rows: int, least: int) -> int:
-        """How many samples to advance together when each has `rows` values."""
-        return max(least, BLOCK_BYTES // (rows * self.model.dtype.itemsize))
 
     def march(self, hook: Hook, state: Array, steps: list[Step], batch: Batch) -> Array:
         """`state` (rows, k) after `steps`. The argument is left as it was."""

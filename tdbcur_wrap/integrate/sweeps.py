@@ -12,8 +12,10 @@ from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.integrate.stepping import Hook, Stepper
 from tdbcur_wrap.linalg.factors import Factors
 
-# However large the support, this many samples go in a block, so that Python's share stays small.
-LEAST_ROW_BLOCK = 128
+# Bytes in one block of samples on the support, and the fewest samples in it. Larger blocks leave the cache, and
+# smaller ones pay more for Python.
+BLOCK_BYTES = 2**20
+LEAST_BLOCK = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def sweep_rows(
     """
     samples = stepper.model.samples
     advanced = np.empty((len(rows), samples.count), stepper.model.dtype)
-    for block in samples.blocks(stepper.block_size(support_size, LEAST_ROW_BLOCK)):
+    for block in samples.blocks(max(LEAST_BLOCK, BLOCK_BYTES // (support_size * advanced.itemsize))):
         batch = samples.batch(block)
         advanced[:, block] = stepper.march(hook_for(batch), state.rows(rows, block), steps, batch)
     return advanced

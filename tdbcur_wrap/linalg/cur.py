@@ -26,10 +26,16 @@ class Rebuilt:
     misfit: Array  # (s,): each sample's squared residual on the rows, over the squared norm of the ensemble
 
 
-def rebuild(Q: Array, c: Index, p: Index, R: Array, scale: Array) -> Rebuilt:
-    """Fit R (len(p), s) by least squares in Q (n, r), an orthonormal basis of V[:, c] / scale."""
+def rebuild(Q: Array, c: Index, p: Index, R: Array, scale: Array, sizes: Array | None = None) -> Rebuilt:
+    """Fit R (len(p), s) by least squares in Q (n, r), an orthonormal basis of V[:, c] / scale.
+
+    Rows that were not chosen from Q may leave the fit open. Given the columns' `sizes` (r,) along Q, it then
+    goes to the large directions; otherwise they change nothing.
+    """
     R = scaled(R, scale[p])
-    Z = np.linalg.pinv(Q[p]) @ R
+    eps = np.finfo(Q.dtype).eps
+    prior = np.ones(1, eps.dtype) if sizes is None else np.maximum(sizes / (sizes[0] or 1), eps**0.75)
+    Z = prior[:, None] * np.linalg.pinv(Q[p] * prior, rtol=ROUND_OFF * eps) @ R
     state = from_basis(Q, Z, scale)
     residual = np.abs(R - Q[p] @ Z) / (state.S[0] or 1)
     return Rebuilt(state, p, c, np.einsum("ij,ij->j", residual, residual, dtype=float))

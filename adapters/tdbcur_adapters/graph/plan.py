@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel
+from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise
 
 NO_ROWS = np.empty(0, np.intp)
+# A pointwise node is computed on up to this many times the rows needed, if that spares copying them out.
+SURPLUS = 2
 
 
 def needed_rows(graph: Graph, rows: Index) -> dict[int, Index]:
@@ -22,6 +24,19 @@ def needed_rows(graph: Graph, rows: Index) -> dict[int, Index]:
     return needed
 
 
+def _spare_copies(graph: Graph, held: dict[int, Index]) -> None:
+    """Widen a pointwise node to its arguments' rows, where only operators read it: they pick rows for free."""
+    read_pointwise = {
+        argument for node in graph if isinstance(node.operation, Pointwise) for argument in node.arguments
+    }
+    for position in sorted(held.keys() - read_pointwise - {len(graph) - 1}):
+        operation, arguments, _ = graph[position]
+        have = [held[argument] for argument in arguments if graph[argument].size is not None]
+        affordable = have and len(have[0]) <= SURPLUS * len(held[position])
+        if isinstance(operation, Pointwise) and affordable and all(np.array_equal(have[0], rows) for rows in have):
+            held[position] = have[0]
+
+
 class Plan:
     """Computes `rows` of a graph's result from the state on `support`."""
 
@@ -34,6 +49,7 @@ class Plan:
                 "Let its branches depend on t alone; choose between samples with np.where."
             )
         held[0] = support
+        _spare_copies(graph, held)
         used = sorted(held)
         last_use = {argument: position for position in used for argument in graph[position].arguments}
         self._sliced: list[tuple[int, Index]] = []
