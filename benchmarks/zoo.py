@@ -115,6 +115,19 @@ def waves(seed: int) -> Problem:
     return Problem(Sparse(rhs, operators), (0.0, 0.8), y0, samples, 1.6e-3)
 
 
+def standing_wave(seed: int) -> Problem:
+    """A nonlinear string in second-order form, whose two fields pass through zero in turn."""
+    rng = np.random.default_rng(seed)
+    n = 200
+    x, operators = _line(n, periodic=True)
+
+    def rhs(t: float, u: Any, ops: Any, params: Any) -> Any:
+        return np.concatenate([u[n:], params["speed"] ** 2 * ops.D2(u[:n]) - u[:n] * u[:n] * u[:n]])
+
+    y0 = {"height": np.sin(2 * np.pi * x), "velocity": np.zeros(n)}
+    return Problem(Sparse(rhs, operators), (0.0, 2.0), y0, {"speed": rng.normal(1, 0.02, SAMPLES)}, 2.5e-3)
+
+
 def plume_2d(seed: int) -> Problem:
     """A reacting blob carried across a periodic 32 × 32 grid."""
     rng = np.random.default_rng(seed)
@@ -207,6 +220,7 @@ ZOO: dict[str, Callable[[int], Problem]] = {
         ignition,
         heavy_tails,
         waves,
+        standing_wave,
         plume_2d,
         rank_one_start,
         falling_rank,

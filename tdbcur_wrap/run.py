@@ -107,7 +107,7 @@ class Run:
         if journal is None:
             return None
         now, kept = journal.now, journal.kept
-        error = driver.witnesses.assess(now, journal.probes).error
+        error = driver.witnesses.assess(now, journal).error
         if not error > driver.policy.tol and not (kept and kept[-1].position == now.position):
             kept = (*kept, Kept(now.position, now.state, error, NO_INDICES, NO_INDICES))
         return self._from_journal(journal, kept) if kept else None

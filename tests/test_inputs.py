@@ -179,10 +179,10 @@ def test_a_function_and_factors_give_the_same_start():
 )
 def test_the_precision_of_y0_is_kept(given, kept):
     y0 = Y0.astype(given)
-    solution = run(ring(y0=y0), tol=1e-3)
+    solution = run(ring(y0=y0))
     assert solution.stats.method == "windowed"
     assert solution.final.to_dense().dtype == solution.final.mean().dtype == kept
-    assert relative(solution.final, reference(draws(), y0 * 1.0)) <= 1e-3
+    assert relative(solution.final, reference(draws(), y0 * 1.0)) <= 1e-4
 
 
 def test_a_tol_below_single_precision_is_refused():

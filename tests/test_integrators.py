@@ -1,10 +1,12 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from plain import PlainBurgers
 from solvers import DT, Y0, N, Rhs, Step, X, best_possible, draws, reference, relative, ring, run
+from zoo import ZOO
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Sparse
@@ -53,6 +55,25 @@ def test_a_rank_far_above_the_true_rank_stays_stable(solver, method):
     samples = {name: np.tile(values[:3], 60) for name, values in draws().items()}  # true rank 3
     solution = run(ring(solver=solver, samples=samples, t_span=(0, 2)), rank=40, method=method)
     assert relative(solution.final, reference(samples, end=2)) < 1e-11
+
+
+@pytest.mark.parametrize("rank", [8, 24])
+def test_a_second_order_wave_stays_stable(rank):
+    problem = ZOO["standing_wave"](0)
+    problem = replace(problem, samples={"speed": problem.samples["speed"][:60]})
+    assert relative(run(problem, rank=rank).final, run(problem, tw.solve_full).final.to_dense()) < 1e-6
+
+
+def test_a_front_that_outruns_its_rows_within_a_window():
+    """Upwind Euler steps at a Courant number near 1 move a square wave 22 cells in a window."""
+    n, c = 400, np.linspace(0.9, 1, 100)
+    solver = Sparse(lambda t, u, ops, p: p["c"] * n * (u[np.roll(np.arange(n), 1)] - u))
+    y0 = 1.0 * (abs(np.arange(n) - 120) < 40)
+    exact = np.fft.ifft(
+        np.fft.fft(y0)[:, None] * (1 + 0.9 * c * (np.exp(-2j * np.pi * np.arange(n) / n)[:, None] - 1)) ** 100, axis=0
+    )
+    solution = tw.solve(solver, (0, 90 / n), y0, {"c": c}, dt=0.9 / n, scheme="euler", rank=12)
+    assert relative(solution.final, exact.real) < 1e-6
 
 
 @METHODS

@@ -1,5 +1,7 @@
 """Error control. `benchmarks/tolerance.py` runs the whole zoo at every tolerance and more seeds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -116,6 +118,35 @@ def test_a_field_that_stays_zero_until_late():
     assert solution.stats.method == "windowed"
     assert not solution.at(0.4).to_dense()[N:].any()
     assert relative(solution.final.to_dense()[N:], full.final.to_dense()[N:]) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "felt",
+    [
+        lambda t, a, b: 30 * np.maximum(a + b - 1.85, 0) * (t > 0.3),
+        lambda t, a, b: 100 * (a > 0.992) * (0.5 < t < 0.52),
+    ],
+    ids=["corner", "brief"],
+)
+def test_an_effect_that_few_samples_feel_is_found(felt, seed):
+    def rhs(t, u, ops, params):
+        return params["nu"] * ops.D(u) + ops.spot * felt(t, params["a"], params["b"])
+
+    a, b = np.random.default_rng(seed).random((2, 600))
+    solver = Sparse(rhs, {"D": LAPLACIAN / 10}, {"spot": abs(X - 0.8) < 0.02})
+    problem = ring(solver=solver, y0=np.exp(-(((X - 0.3) / 0.05) ** 2)), samples=draws(600, 9) | {"a": a, "b": b})
+    assert relative(run(problem, tol=1e-3).final, run(problem, tw.solve_full).final.to_dense()) < 1e-3
+
+
+def test_a_mode_that_is_tiny_at_the_start_may_take_over():
+    tiny, big = np.exp(-(((X - np.array([[0.8], [0.3]])) / 0.05) ** 2))
+    rate = 20.0 * (X > 0.6)
+    problem = ring(solver=Sparse(lambda t, u, ops, params: ops.rate * u, fields={"rate": rate}))
+    problem = replace(problem, y0=lambda params: big + 1e-8 * params["rate"] * tiny)
+    solution, full = run(problem, tol=1e-2), run(problem, tw.solve_full)
+    assert solution.stats.method == "windowed"
+    assert relative(solution.final, full.final.to_dense()) < 1e-2
 
 
 def test_errors_that_grow_exponentially_are_still_held():

@@ -51,8 +51,8 @@ class Driver:
                 raise RankExhausted(rank, None)
             return self.policy.initial_modes(S)
 
-        snapshot = self.witnesses.start(self.study.initial.factors(modes_to_keep))
-        return Journal((snapshot,), Control(self.policy.tol, self.integrator.longest_window(1)))
+        control = Control(self.policy.tol, self.integrator.longest_window(1))
+        return self.witnesses.start(self.study.initial.factors(modes_to_keep), control)
 
     def run(self, journal: Journal, report: Callable[[Journal], None]) -> Journal:
         while len(journal.kept) < len(self.study.clock.kept):
@@ -85,16 +85,16 @@ class Driver:
         if self.witnesses.count:
             journal = self.witnesses.enlist(journal, self.witnesses.suspects(journal, result))
         if steered and journal.now.position > 0 and journal.now.strain > steered.budget:
-            return self._set_back(journal, state.rank, end, self.witnesses.assess(journal.now, journal.probes))
+            return self._set_back(journal, state.rank, end, self.witnesses.assess(journal.now, journal))
         if steered and (wider := steered.outgrown(journal, result, end)):
             return journal.rewound(-1, end, wider)
 
         sighting = self.witnesses.observe(journal, state, result, steps)
-        with_strays = self.witnesses.enlist(journal, sighting.strays)
+        probing = self.witnesses.enlist(journal, tuple(dict.fromkeys(sighting.strays + sighting.doubts)))
         if steered and sighting.strays:
-            return self._set_back(with_strays, state.rank, end, replace(sighting, blamed=sighting.strays))
-        if with_strays is not journal:
-            journal = with_strays
+            return self._set_back(probing, state.rank, end, replace(sighting, blamed=sighting.strays))
+        if probing is not journal:
+            journal = probing
             sighting = self.witnesses.observe(journal, state, result, steps)
         return self._judge(journal, result, sighting)
 
@@ -113,7 +113,7 @@ class Driver:
         return replace(journal, control=steered.eased(journal, result)) if steered else journal
 
     def _keep_start(self, journal: Journal, state: Factors) -> Journal:
-        sighting = self.witnesses.assess(replace(journal.now, state=state), journal.probes)
+        sighting = self.witnesses.assess(replace(journal.now, state=state), journal)
         return self._judge(journal, Rebuilt(state, NO_INDICES, NO_INDICES, journal.now.misfit), sighting)
 
     def _set_back(self, journal: Journal, rank: int, end: int, sighting: Sighting) -> Journal:

@@ -64,8 +64,8 @@ class Tolerance:
         return BUDGET * self.tol
 
     def initial_modes(self, S: Array) -> int:
-        """Enough for several setbacks, since each may go back to the start."""
-        return min(rank_for(S, self.tol / DEPTH / TIGHTEN**5), 2 * rank_for(S, self.tol / TIGHTEN) + 20)
+        """Far more than `tol` needs, since a mode that is tiny at the start may grow."""
+        return 2 * rank_for(S, self.tol / TIGHTEN) + 20
 
     def next_rank(self, journal: Journal) -> int:
         control = journal.control

@@ -77,7 +77,7 @@ def make_driver(study: Study, settings: Settings) -> Driver:
     else:
         policy = FixedRank(settings.rank, _thresholds(options))
     witnesses = Witnesses(study, settings.witnesses, settings.seed, policy.tol)
-    limits = Limits(study, witnesses.count + witnesses.scouts_per_window, options.extra_rows, policy.snapshots)
+    limits = Limits(study, witnesses.side_columns, options.extra_rows, policy.snapshots)
     limits.require_room(min(settings.rank or 1, study.full_rank))
     return Driver(study, integrator, policy, witnesses, limits)
 

@@ -1,38 +1,34 @@
-"""Find the samples most likely to be wrong in a way that random witnesses would miss."""
+"""Read from a rebuild which samples may be wrong in a way that random witnesses would miss."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Index
-from tdbcur_wrap.integrate.study import Study
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.control.estimate import leverage, unusual
 from tdbcur_wrap.linalg.cur import Rebuilt
-from tdbcur_wrap.linalg.factors import orthonormal
-from tdbcur_wrap.linalg.selection import qdeim
+from tdbcur_wrap.linalg.factors import rank_for
 
-# Samples spread over parameter space, besides the least and the greatest in each coordinate.
-SPREAD = 8
 # Leaving out any one column costs a few times the last mode. One that costs this many times stands alone.
 LONELY = 30
 # The samples that are probed for each such column.
 DEPENDANTS = 2
+# A sample with this share of the squared misfit on the rows is too unlike the witnesses to be guessed from them.
+MISFIT_SHARE = 0.2
+SOLITARY_LEVERAGE = 0.9
 # A sample that stays among the sampled columns has no error to show, so this many watched ones must not be.
 LEAST_OUTSIDE = 3
 
 
-def edge_samples(study: Study) -> Index:
-    """The least and the greatest sample in each coordinate, the furthest out first, then some spread out."""
-    points = study.points
-    extremes = np.concatenate([points.argmax(axis=0), points.argmin(axis=0)])
-    reach = np.concatenate([points.max(axis=0), -points.min(axis=0)])
-    spread = qdeim(orthonormal(study.smooth_functions(SPREAD)))
-    return np.array(list(dict.fromkeys([*extremes[np.argsort(-reach, kind="stable")], *spread])), np.intp)
+def noise_level(result: Rebuilt) -> float:
+    """The relative round-off that a window may gather."""
+    return float(np.finfo(result.state.S.dtype).eps) ** 0.85
 
 
 def last_mode(result: Rebuilt) -> float:
-    """The least singular value over the greatest, or the round-off that a window gathers if that is more."""
+    """The least singular value over the greatest, or the noise level if that is more."""
     S = result.state.S
-    return max(float(S[-1] / (S[0] or 1)), float(np.finfo(S.dtype).eps) ** 0.85)
+    return max(float(S[-1] / (S[0] or 1)), noise_level(result))
 
 
 class Lonely(NamedTuple):
@@ -84,6 +80,21 @@ def unvouched(result: Rebuilt, estimate: float, tol: float) -> list[int]:
         found += [each.column] if np.hypot(each.novelty, each.loss) > max(threshold, tol / 4) else []
         found += each.dependants if each.loss > threshold else []
     return found
+
+
+def solitary(result: Rebuilt, tol: float) -> list[int]:
+    """Columns that have a mode nearly to themselves. No other sample's error says anything about theirs."""
+    Y, c = result.state.Y[:, : rank_for(result.state.S, max(tol / 100, 100 * noise_level(result)))], result.columns
+    return c[(leverage(Y[c]) > SOLITARY_LEVERAGE) & unusual(Y, c)].tolist()
+
+
+def misfits(misfit: Array, probed: tuple[int, ...], tol: float) -> list[int]:
+    """The sample that holds a great share of the `misfit` (s,) of those not `probed`, if it could matter."""
+    misfit = misfit.copy()
+    misfit[list(probed)] = 0
+    worst = int(np.argmax(misfit))
+    share = max(MISFIT_SHARE, 10 / len(misfit))
+    return [worst] if misfit[worst] > max(share * misfit.sum(), max(tol / 1e4, 1e-13) ** 2) else []
 
 
 def stand_ins(result: Rebuilt, watched: Index, witnesses: int) -> list[int]:

@@ -11,17 +11,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.control.journal import Journal, Snapshot
-from tdbcur_wrap.control.suspects import edge_samples, last_mode, stand_ins, unvouched
+from tdbcur_wrap.control.estimate import leverage, total_squares, unusual
+from tdbcur_wrap.control.journal import Control, Journal, Snapshot
+from tdbcur_wrap.control.scouts import Rota
+from tdbcur_wrap.control.suspects import last_mode, misfits, noise_level, solitary, stand_ins, unvouched
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.integrate.study import Study
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
 
-# The last window sends out this many scouts, so that a late effect or a short run is not left to the rota.
-LAST_SCOUTS = 64
+SCOUT_GROUP = 24
 # A scout strays when its own error in one window is this many times the ensemble's last mode.
 STRAY = 3
+MOST_STRAYS = 3  # followed up from one window
 # Probes that a run may start, for each witness. Every one costs a column for the time so far.
 PROBES_PER_WITNESS = 6
 # A probe's share of the squared estimate: above the first it is to blame, and below the second it retires.
@@ -40,28 +42,30 @@ class Sighting:
     blamed: tuple[int, ...] = ()  # probes that carry much of it
     idle: tuple[int, ...] = ()  # probes that carry next to none
     strays: tuple[int, ...] = ()  # scouts that went wrong
+    doubts: tuple[int, ...] = ()  # scouts whose error in one window belies the estimate
 
 
 class Witnesses:
-    """`count` witnesses and half as many scouts. Errors far below `tol`, if it is not zero, are ignored."""
+    """`count` witnesses, with their scouts and probes. Errors far below `tol`, if it is not zero, are ignored."""
 
     def __init__(self, study: Study, count: int, seed: int, tol: float) -> None:
         self._study, self._layout, self._tol = study, study.model.layout, tol
         self.count = min(count, study.model.samples.count)
-        self.scouts_per_window = (self.count + 1) // 2
-        self._samples = self._weights = self._edges = np.empty(0, np.intp)
+        self.side_columns = 0
+        self._samples = self._shells = np.empty(0, np.intp)
         if self.count:
             # One from each shell around the centre of parameter space, since errors grow outwards.
             rng = np.random.default_rng(seed)
             shells = np.array_split(np.argsort((study.points**2).sum(axis=1), kind="stable"), self.count)
             self._samples = np.array([rng.choice(shell) for shell in shells])
-            self._weights = np.array([len(shell) for shell in shells])
-            self._edges = edge_samples(study)
+            self._shells = np.array([len(shell) for shell in shells])
+            self._rota = Rota(study.points, study.model.size, (self.count + 1) // 2, seed)
+            self.side_columns = self.count + self._rota.per_window
 
-    def start(self, state: Factors) -> Snapshot:
+    def start(self, state: Factors, control: Control) -> Journal:
         truth = self._study.initial.columns(self._samples)
         snapshot = Snapshot(0, state, truth, np.zeros(len(state.Y)), np.zeros(len(self._layout.slices)), 0.0)
-        return self.assess(snapshot, ()).snapshot
+        return Journal((self.assess(snapshot, Journal((), control)).snapshot,), control)
 
     def observe(self, journal: Journal, before: Factors, after: Rebuilt, steps: list[Step]) -> Sighting:
         """Take the samples on the side through the window from `before` to `after`, and compare."""
@@ -70,34 +74,46 @@ class Witnesses:
         if not self.count:
             return Sighting(replace(now, position=position, state=after.state), float("nan"))
         watched = self._watched(journal.probes)
-        rota = np.roll(self._edges, -journal.windows * self.scouts_per_window)
-        rota = rota[~np.isin(rota, np.concatenate([watched, after.columns]))]
-        scouts = rota[: LAST_SCOUTS if position == total else self.scouts_per_window]
-        batch = self._study.model.samples.batch(np.concatenate([watched, scouts]))
-        both = self._study.stepper.march_columns(np.hstack([now.truth, before.columns(scouts)]), steps, batch)
+        busy = np.concatenate([watched, after.columns])
+        scouts = self._rota.scouts(journal.windows, after.state.Y, busy, last=position == total)
+        # The first scouts share the witnesses' calls. Any more follow in groups, to bound the memory.
+        first, *others = np.split(scouts, range(SCOUT_GROUP, len(scouts), SCOUT_GROUP))
+        both = self._march(np.concatenate([watched, first]), np.hstack([now.truth, before.columns(first)]), steps)
         truth, scouted = np.hsplit(both, [len(watched)])
 
         faded = now.recent_norms * np.exp(-len(steps) / (NORM_MEMORY * total))
         moved = Snapshot(position, after.state, truth.copy(), now.misfit + after.misfit, faded, 0.0)
-        sighting = self.assess(moved, journal.probes)
-        # An error this small, made in every window, would still not matter.
-        harmless = max(sighting.snapshot.strain, self._tol / 10) * len(steps) / total
-        errors = self._own_errors(sighting.snapshot, scouts, scouted)
-        worst = np.argsort(-errors)[: self.scouts_per_window]
-        strays = scouts[worst[errors[worst] > max(STRAY * last_mode(after), harmless)]]
-        return replace(sighting, strays=tuple(strays.tolist()))
+        sighting = self.assess(moved, journal)
+        snapshot = sighting.snapshot
+        errors = self._own_errors(snapshot, first, scouted)
+        for group in others:
+            scouted = self._march(group, before.columns(group), steps)
+            errors = np.append(errors, self._own_errors(snapshot, group, scouted))
 
-    def assess(self, snapshot: Snapshot, probes: tuple[int, ...]) -> Sighting:
+        def worse_than(threshold: float) -> tuple[int, ...]:
+            worst = np.argsort(-errors)[:MOST_STRAYS]
+            return tuple(scouts[worst[errors[worst] > max(threshold, noise_level(after))]].tolist())
+
+        # An error this small, made in every window, would still not matter.
+        harmless = max(snapshot.strain, self._tol / 10) * len(steps) / total
+        doubts = worse_than(max(snapshot.strain / 2, self._tol / 300))
+        return replace(
+            sighting,
+            strays=worse_than(max(STRAY * last_mode(after), harmless)),
+            doubts=tuple(scout for scout in doubts if scout not in journal.probed),
+        )
+
+    def assess(self, snapshot: Snapshot, journal: Journal) -> Sighting:
         """Estimate the relative Frobenius error of each field of `snapshot`, and fill in its strain."""
         if not self.count:
             return Sighting(snapshot, float("nan"))
-        state = snapshot.state
+        state, probes = snapshot.state, journal.probes
         parts = self._layout.norms(state.scale * state.U * state.S), self._layout.norms(snapshot.truth)
         norms = np.maximum(np.max([np.hypot.reduce(part, axis=1) for part in parts], axis=0), TINY)
-        differences = self._layout.norms(state.columns(self._watched(probes)) - snapshot.truth)
-        random, probed = np.hsplit((differences / norms[:, None]) ** 2, [self.count])
-        squares = random @ self._weights * self._skew(snapshot.misfit, probes) + probed.sum(axis=1)
-        shares = dict(zip(probes, probed.max(axis=0) / max(squares.max(), TINY), strict=True))
+        watched, probed = self._watched(probes), np.array(journal.probed, np.intp)
+        own = (self._layout.norms(state.columns(watched) - snapshot.truth) / norms[:, None]) ** 2
+        squares = total_squares(own, watched, self._shells, state.Y, snapshot.misfit, probed)
+        shares = dict(zip(probes, own.max(axis=0)[self.count :] / max(squares.max(), TINY), strict=True))
         recent = np.maximum(norms, snapshot.recent_norms)
         return Sighting(
             replace(snapshot, recent_norms=recent, strain=float((np.sqrt(squares) * (norms / recent)).max())),
@@ -107,10 +123,14 @@ class Witnesses:
         )
 
     def suspects(self, journal: Journal, result: Rebuilt) -> tuple[int, ...]:
-        """Samples not probed before whose errors, in the light of `result`, the witnesses cannot speak for."""
+        """Samples whose errors, in the light of `result`, the witnesses cannot speak for."""
         watched = self._watched(journal.probes)
         found = unvouched(result, journal.now.strain, self._tol) + stand_ins(result, watched, self.count)
-        return tuple(each for each in dict.fromkeys(found) if each not in (*watched, *journal.probed))
+        found += misfits(journal.now.misfit + result.misfit, journal.probed, self._tol)
+        found = [each for each in found if each not in journal.probed]
+        room = max(0, self.count - len(journal.probes))
+        found += [each for each in solitary(result, self._tol) if each not in watched][:room]
+        return tuple(each for each in dict.fromkeys(found) if each not in watched)
 
     def enlist(self, journal: Journal, samples: tuple[int, ...]) -> Journal:
         """Make probes of `samples`, as far as there is room: run them through each of the snapshots.
@@ -122,7 +142,7 @@ class Witnesses:
         if not samples:
             return journal
         indices, Y = np.array(samples), journal.now.state.Y
-        root_leverage = np.maximum(np.linalg.norm(Y[indices], axis=1), len(Y) ** -0.5)
+        root_leverage = np.sqrt(np.maximum(leverage(Y[indices]), 1 / len(Y)))
         truth, position = self._study.initial.columns(indices), 0
         snapshots = []
         for snapshot in journal.snapshots:
@@ -134,6 +154,9 @@ class Witnesses:
         )
 
     def retire(self, journal: Journal, idle: tuple[int, ...]) -> Journal:
+        """Drop the `idle` probes. An unusual sample may go wrong at any time, so it stays while there is room."""
+        if len(journal.probes) <= self.count:
+            idle = tuple(probe for probe in idle if not unusual(journal.now.state.Y, np.array([probe]))[0])
         if not idle:
             return journal
         stay = ~np.isin(self._watched(journal.probes), idle)
@@ -143,17 +166,11 @@ class Witnesses:
             probes=tuple(probe for probe in journal.probes if probe not in idle),
         )
 
+    def _march(self, samples: Index, state: Array, steps: list[Step]) -> Array:
+        return self._study.stepper.march_columns(state, steps, self._study.model.samples.batch(samples))
+
     def _watched(self, probes: tuple[int, ...]) -> Index:
         return np.array([*self._samples, *probes], np.intp)
-
-    def _skew(self, misfit: Array, probes: tuple[int, ...]) -> float:
-        """A correction for witnesses that are luckier or less lucky than the other samples.
-
-        Every sample's misfit on the rows is known and tends to follow its error. Scaling by all the misfit
-        over the witnesses' gives a ratio estimate, which is averaged with the plain one.
-        """
-        seen = float(misfit[self._samples] @ self._weights)
-        return (1 + float(np.delete(misfit, list(probes)).sum()) / seen) / 2 if seen > 0 else 1.0
 
     def _own_errors(self, snapshot: Snapshot, samples: Index, truth: Array) -> Array:
         """Each sample's error in its worst field, over that field's norm in the whole ensemble."""

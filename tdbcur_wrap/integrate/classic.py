@@ -95,7 +95,7 @@ class ClassicIntegrator:
         chosen = select(state.U, len(samples) + options.extra_rows, options.selection, options.inverse_bound)
         patch = model.patch(chosen, self.stepper.call_times([step]))
         columns = sweep_columns(self.stepper, state, samples, [step], keep_results=True)
-        if audited:
+        if audited and columns.last_call:
             audit(model, columns.last_call, patch)
         scale = model.layout.scale(columns.final)
         rows = self._advance_rows(state, patch, columns.history, scale, step)
@@ -109,6 +109,7 @@ class ClassicIntegrator:
         span of that stage's `slopes` on the columns. After the last stage the halo is not needed.
         """
         weights = fill_weights(slopes[:, patch.support], patch.own, scale[patch.support])
+        weights[:, patch.own] = np.eye(len(patch.own))
 
         def hook_for(batch: Batch) -> Hook:
             fills = iter(weights)

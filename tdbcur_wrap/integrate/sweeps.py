@@ -1,7 +1,7 @@
 """The two halves of an advance: a few samples on all rows, and all samples on a few rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +25,12 @@ class ColumnSweep:
     samples: Index
     final: Array  # (n, r)
     history: Array  # (calls, n, r): what went into each call of the hook, or what came out
-    last_call: Call
+    last_call: Call | None
+
+    def split(self, call: int) -> tuple["ColumnSweep", "ColumnSweep"]:
+        """The sweeps before and from `call`, the first of a step."""
+        early = ColumnSweep(self.samples, self.history[call], self.history[:call], None)
+        return early, replace(self, history=self.history[call:])
 
 
 def sweep_columns(

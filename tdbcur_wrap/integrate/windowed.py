@@ -5,19 +5,25 @@ and how the rows relate to their halo at every call, which lets each sample's ro
 Nothing of size n r² or s r² happens inside a window.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from tdbcur_wrap.arrays import Array
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.hooks.agreement import audit
 from tdbcur_wrap.hooks.model import Patch
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.inputs.values import positive_number, whole_number
+from tdbcur_wrap.integrate.kinks import kinks_stay_small
 from tdbcur_wrap.integrate.stepping import Hook, Stepper
-from tdbcur_wrap.integrate.sweeps import sweep_columns, sweep_rows
+from tdbcur_wrap.integrate.sweeps import ColumnSweep, sweep_columns, sweep_rows
 from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
-from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
-from tdbcur_wrap.linalg.selection import select
+from tdbcur_wrap.linalg.factors import Factors, orthonormal, rank_for, scaled
+from tdbcur_wrap.linalg.selection import inverse_norm, select
+
+# How much worse the rows may determine the start of a window than its end. Less means more rebuilds.
+OUTRUN = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,19 +56,44 @@ class WindowedIntegrator:
         return max(1, min(self.options.window, int(self.options.memory // per_step)))
 
     def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
-        model = self.stepper.model
         columns = sweep_columns(self.stepper, state, select(state.Y, state.rank), steps)
+        return self._follow(state, columns, steps)
+
+    def _follow(self, state: Factors, columns: ColumnSweep, steps: list[Step]) -> Rebuilt:
+        """Take every sample through `steps`, after the columns."""
+        model = self.stepper.model
         scale = model.layout.scale(columns.final)
         basis = orthonormal(scaled(columns.final, scale))
         chosen = select(basis, state.rank + self.options.extra_rows)
+        if len(steps) > 1 and self._outrun(state, columns, basis, chosen):
+            return self._follow_in_halves(state, columns, steps)
         patch = model.patch(chosen, self.stepper.call_times(steps))
-        audit(model, columns.last_call, patch)
+        if columns.last_call:
+            audit(model, columns.last_call, patch)
         weights = fill_weights(columns.history[:, patch.support], patch.own, scale[patch.support])
+        if kinks_stay_small(model, patch, columns.samples[0], columns.final[:, :1], scale, steps):
+            weights[:, patch.own] = np.eye(len(patch.own))
         rows = self._advance_rows(state, patch, weights, steps)
         return rebuild(basis, columns.samples, patch.rows, rows, scale)
 
+    def _outrun(self, start: Factors, columns: ColumnSweep, basis: Array, rows: Index) -> bool:
+        """Whether the solution moves so far that `rows`, chosen for the end, cannot see how it sets off."""
+        early = start.U[:, : start.numerical_rank]
+        if early.shape[1] < start.rank:  # some modes have yet to appear, so look a quarter of the way in
+            state = columns.history[max(self.stepper.stages, len(columns.history) // 4)]
+            U, S, _ = np.linalg.svd(scaled(state, self.stepper.model.layout.scale(state)), full_matrices=False)
+            early = U[:, : rank_for(S, float(np.finfo(S.dtype).eps) ** 0.75)]
+        return early.size > 0 and inverse_norm(early[rows]) > OUTRUN * inverse_norm(basis[rows])
+
+    def _follow_in_halves(self, state: Factors, columns: ColumnSweep, steps: list[Step]) -> Rebuilt:
+        half = len(steps) // 2
+        early, late = columns.split(half * self.stepper.stages)
+        first = self._follow(state, early, steps[:half])
+        second = self._follow(first.state, late, steps[half:])
+        return replace(second, misfit=first.misfit + second.misfit)
+
     def _advance_rows(self, state: Factors, patch: Patch, weights: Array, steps: list[Step]) -> Array:
-        """The rows of every sample after `steps`, with the halo filled from them before each call."""
+        """The rows of every sample after `steps`, with the support filled from them before each call."""
 
         def hook_for(batch: Batch) -> Hook:
             fills = iter(weights)

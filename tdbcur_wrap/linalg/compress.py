@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from tdbcur_wrap.arrays import Array
-from tdbcur_wrap.linalg.factors import ROUND_OFF, rank_for
+from tdbcur_wrap.linalg.factors import rank_for, round_off
 
 
 def compress(blocks: Iterable[Array], keep: Callable[[Array], int]) -> tuple[Array, Array]:
@@ -23,8 +23,7 @@ def compress(blocks: Iterable[Array], keep: Callable[[Array], int]) -> tuple[Arr
         if not pieces:
             U, weight = block[:, :0], block[:0, :0]
         Z = U.conj().T @ block
-        round_off = 4 * ROUND_OFF * np.finfo(block.dtype).eps * np.abs(block).max()
-        if pieces and np.abs(block - U @ Z).max() <= round_off:
+        if pieces and np.abs(block - U @ Z).max() <= 4 * round_off(block) * np.abs(block).max():
             weight = np.transpose(np.linalg.qr(np.hstack([weight, Z]).T, mode="r"))
             pieces.append((None, Z))
             continue

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.linalg.factors import ROUND_OFF, Factors, from_basis, scaled
+from tdbcur_wrap.linalg.factors import Factors, from_basis, round_off, scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ def rebuild(Q: Array, c: Index, p: Index, R: Array, scale: Array, sizes: Array |
     R = scaled(R, scale[p])
     eps = np.finfo(Q.dtype).eps
     prior = np.ones(1, eps.dtype) if sizes is None else np.maximum(sizes / (sizes[0] or 1), eps**0.75)
-    Z = prior[:, None] * np.linalg.pinv(Q[p] * prior, rtol=ROUND_OFF * eps) @ R
+    Z = prior[:, None] * np.linalg.pinv(Q[p] * prior, rtol=round_off(Q)) @ R
     state = from_basis(Q, Z, scale)
     residual = np.abs(R - Q[p] @ Z) / (state.S[0] or 1)
     return Rebuilt(state, p, c, np.einsum("ij,ij->j", residual, residual, dtype=float))
@@ -45,15 +45,12 @@ def fill_weights(C: Array, own: Index, scale: Array) -> Array:
     """The matrices that extend a sample from the rows to their support, one for each call of a hook.
 
     C is (calls, support, r): the sampled columns on the support. `own` locates the rows in the support, and
-    `scale` is (support, 1). The result is (calls, support, rows): C C[own]⁺ on the halo, with only the
-    directions at round-off dropped, and the identity on the rows, which so keep their own values.
+    `scale` is (support, 1). The result is (calls, support, rows): C C[own]⁺, with only the directions at
+    round-off dropped.
     """
     L, sigma, Wh = np.linalg.svd(scaled(C[:, own], scale[own]), full_matrices=False)
     # Judge round-off against the whole support: the rows may still be flat when the halo is not.
     size = np.maximum(sigma[:, :1], np.abs(scaled(C, scale)).max(axis=(1, 2))[:, None])
-    precision = np.finfo(C.dtype)
-    kept = sigma > np.maximum(ROUND_OFF * precision.eps * size, precision.tiny)
+    kept = sigma > np.maximum(round_off(C) * size, np.finfo(C.dtype).tiny)
     inverse = np.divide(1, sigma, out=np.zeros_like(sigma), where=kept)
-    weights = (C @ Wh.conj().mT * inverse[:, None, :]) @ scaled(L.conj().mT, scale[own].T)
-    weights[:, own] = np.eye(len(own))
-    return weights
+    return (C @ Wh.conj().mT * inverse[:, None, :]) @ scaled(L.conj().mT, scale[own].T)

@@ -11,9 +11,6 @@ import scipy.linalg
 
 from tdbcur_wrap.arrays import Array, Index
 
-# Anything under this many machine epsilons of the whole is round-off.
-ROUND_OFF = 16
-
 
 @dataclass(frozen=True, eq=False)
 class Factors:
@@ -60,13 +57,18 @@ class Factors:
         return U[:, order], S[order], (self.Y @ Wh.T)[:, order]
 
 
+def round_off(values: Array) -> float:
+    """The share of `values` that is round-off. Single precision has no digits to spare for a margin."""
+    precision = np.finfo(values.dtype)
+    return float(precision.eps) * (16 if precision.bits == 64 else 1)
+
+
 def rank_for(S: Array, tolerance: float) -> int:
     """The fewest of the singular values S that leave a relative Frobenius error within `tolerance`."""
     if S[0] == 0:
         return 0
     tails = np.cumsum((S[::-1] / S[0]).astype(float) ** 2)
-    floor = ROUND_OFF * float(np.finfo(S.dtype).eps)
-    return int(np.count_nonzero(tails > max(tolerance, floor) ** 2 * tails[-1]))
+    return int(np.count_nonzero(tails > max(tolerance, round_off(S)) ** 2 * tails[-1]))
 
 
 def scaled(values: Array, scale: Array) -> Array:
