@@ -51,7 +51,7 @@ def solve(
     t_eval      The times to keep; by default the first and the last. A step is shortened to land on each.
     method      "windowed", "classic", or a `Windowed` or `Classic` that carries options.
     scheme      For `rhs_` hooks: "euler", "midpoint", "heun", "ssprk3", "rk4", or a tableau (A, b) or (A, b, c).
-    witnesses   Samples run in full on the side to measure the error. 0 turns them off.
+    witnesses   At least this many samples run in full on the side to measure the error. 0 turns them off.
     seed        Chooses the witnesses.
     workers, executor   Only 1 and None: a run uses one process.
     checkpoint  A file to save to every few seconds. The same call carries on from it.

@@ -25,6 +25,8 @@ from tdbcur_wrap.terminal.progress import Progress
 USELESS_ERROR = 0.1
 # If even this rank costs more than running every sample, the ensemble is merely small, and no warning is due.
 SMALL_RANK = 8
+# In machine epsilons, the round-off that a long run may gather.
+NEAR_ROUND_OFF = 1000
 
 
 class Run:
@@ -61,6 +63,8 @@ class Run:
 
         t = self._study.clock.time(reached.now.position if reached else 0)
         reason = f"The ensemble has no low rank: at t = {t:.6g}, tol = {driver.policy.tol:g} needs rank {rank} or more."
+        if driver.policy.tol < NEAR_ROUND_OFF * np.finfo(self._study.model.dtype).eps:
+            reason += " Round-off may be the cause, as tol is near the precision of the state."
         if not driver.limits.prefers_full(rank):
             raise ToleranceError(
                 f"{reason} That is beyond the limit, and running every sample ({self._study.full_bytes / 1e9:,.1f} "

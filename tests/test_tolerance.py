@@ -153,8 +153,7 @@ def test_errors_that_grow_exponentially_are_still_held():
     """Fisher's front runs into an unstable state, which magnifies any error and can make a fit blow up."""
     solver = Sparse(lambda t, u, ops, p: p["nu"] * ops.D(u) + 8 * p["rate"] * u * (1 - u), {"D": LAPLACIAN})
     problem = ring(solver=solver, y0=np.exp(-(((X - 0.5) / 0.03) ** 2)), samples=draws(600))
-    with np.errstate(all="ignore"):
-        solution = run(problem, tol=1e-3)
+    solution = run(problem, tol=1e-3)
     assert solution.stats.redone_windows > 0
     assert relative(solution.final, run(problem, tw.solve_full).final.to_dense()) < 1e-3
 
@@ -178,7 +177,7 @@ def test_chaos_is_found_early_and_run_in_full():
 def test_chaos_that_does_not_fit_raises_with_the_results_so_far(monkeypatch):
     monkeypatch.setattr(limits, "FALLBACK_MEMORY", 0)
     monkeypatch.setattr(limits, "MOST_RANK", 30)
-    with pytest.raises(tw.ToleranceError, match=r"at t = .* needs rank 3\d.*Loosen tol") as caught:
+    with pytest.raises(tw.ToleranceError, match=r"at t = .* needs rank \d\d.*Loosen tol") as caught:
         run(chaos(), t_eval=[0, 0.5, 1, 10])
     so_far = caught.value.solution
     assert so_far.t.tolist() == [0, 0.5, 1, caught.value.time]

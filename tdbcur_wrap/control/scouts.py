@@ -11,7 +11,9 @@ from tdbcur_wrap.control.estimate import leverage
 DIRECTIONS = 200
 CORNERS = 24
 LEADERS = 8
-# Where samples far outnumber unknowns, a window may spend as much on scouts as on this many rows, up to a limit.
+PROMINENT = 0.1  # a leader with this leverage is scouted at every kept time
+# Where samples far outnumber unknowns, a window may spend as much on scouts as on this many rows, up to a
+# limit, and as much again on further witnesses.
 ROWS_WORTH = 4
 MOST_SCOUTS = 32
 # Extremes that the last window sends out, so that a late effect or a short run is not left to the rota.
@@ -36,8 +38,8 @@ class Rota:
         furthest = Counter(int(np.argmax(points @ way)) for way in ways)
         self._corners = [sample for sample, _ in furthest.most_common() if sample not in self._extremes][:CORNERS]
 
-    def scouts(self, window: int, Y: Array, busy: Index, *, last: bool) -> Index:
-        """The scouts of one window, none of them among the `busy` samples."""
+    def scouts(self, window: int, Y: Array, busy: Index, kept: bool, last: bool) -> Index:
+        """The scouts of one window, none of them among the `busy` samples. More go if it is `kept` or `last`."""
         extremes = min(len(self._extremes), (self.per_window + 1) // 2)
         corners = min(len(self._corners), 3 * (self.per_window - extremes) // 4)
         others = 1 + (self.per_window - extremes - corners) // 4
@@ -49,6 +51,7 @@ class Rota:
             *_turn(self._extremes, window * extremes, max(extremes, last * LAST_EXTREMES)),
             *_turn(self._corners, window * corners, max(corners, last * (len(self._corners) - window * corners))),
             *_turn(sorted(leading), window * others // 2, max(leaders, last * LEADERS)),
+            *leading[kept & (sizes[leading] > PROMINENT)],
             *np.random.default_rng([self._seed, window]).integers(len(Y), size=others - leaders),
         ]
         return np.setdiff1d(chosen, busy).astype(np.intp)

@@ -13,7 +13,7 @@ import numpy as np
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.control.estimate import leverage, total_squares, unusual
 from tdbcur_wrap.control.journal import Control, Journal, Snapshot
-from tdbcur_wrap.control.scouts import Rota
+from tdbcur_wrap.control.scouts import ROWS_WORTH, Rota
 from tdbcur_wrap.control.suspects import last_mode, misfits, noise_level, solitary, stand_ins, unvouched
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.integrate.study import Study
@@ -30,6 +30,8 @@ PROBES_PER_WITNESS = 6
 BLAME, RETIRE = 0.25, 0.003
 # A norm is remembered for this share of the run, so that a field may pass through zero between kept times.
 NORM_MEMORY = 0.1
+# The outermost shell's size over the innermost's. Errors grow outwards, so the witnesses are denser there.
+OUTER_SHELL = 0.15
 TINY = np.finfo(float).tiny
 
 
@@ -46,20 +48,20 @@ class Sighting:
 
 
 class Witnesses:
-    """`count` witnesses, with their scouts and probes. Errors far below `tol`, if it is not zero, are ignored."""
+    """At least `count` witnesses, with scouts and probes. Errors far below `tol`, which may be zero, are ignored."""
 
     def __init__(self, study: Study, count: int, seed: int, tol: float) -> None:
         self._study, self._layout, self._tol = study, study.model.layout, tol
-        self.count = min(count, study.model.samples.count)
+        size, samples = study.model.size, study.model.samples.count
+        # Where the rows' work dwarfs the columns', more witnesses are nearly free, and the estimate scatters less.
+        self.count = min(count + int(np.clip(ROWS_WORTH * (samples - size) // size, 0, count)), samples)
         self.side_columns = 0
         self._samples = self._shells = np.empty(0, np.intp)
         if self.count:
-            # One from each shell around the centre of parameter space, since errors grow outwards.
-            rng = np.random.default_rng(seed)
-            shells = np.array_split(np.argsort((study.points**2).sum(axis=1), kind="stable"), self.count)
+            rng, shells = np.random.default_rng(seed), _shells(study.points, self.count)
             self._samples = np.array([rng.choice(shell) for shell in shells])
             self._shells = np.array([len(shell) for shell in shells])
-            self._rota = Rota(study.points, study.model.size, (self.count + 1) // 2, seed)
+            self._rota = Rota(study.points, size, (count + 1) // 2, seed)
             self.side_columns = self.count + self._rota.per_window
 
     def start(self, state: Factors, control: Control) -> Journal:
@@ -69,13 +71,13 @@ class Witnesses:
 
     def observe(self, journal: Journal, before: Factors, after: Rebuilt, steps: list[Step]) -> Sighting:
         """Take the samples on the side through the window from `before` to `after`, and compare."""
-        now, total = journal.now, self._study.clock.total
+        now, total, marks = journal.now, self._study.clock.total, self._study.clock.marks
         position = now.position + len(steps)
         if not self.count:
             return Sighting(replace(now, position=position, state=after.state), float("nan"))
         watched = self._watched(journal.probes)
         busy = np.concatenate([watched, after.columns])
-        scouts = self._rota.scouts(journal.windows, after.state.Y, busy, last=position == total)
+        scouts = self._rota.scouts(journal.windows, after.state.Y, busy, position in marks, position == total)
         # The first scouts share the witnesses' calls. Any more follow in groups, to bound the memory.
         first, *others = np.split(scouts, range(SCOUT_GROUP, len(scouts), SCOUT_GROUP))
         both = self._march(np.concatenate([watched, first]), np.hstack([now.truth, before.columns(first)]), steps)
@@ -128,7 +130,7 @@ class Witnesses:
         found = unvouched(result, journal.now.strain, self._tol) + stand_ins(result, watched, self.count)
         found += misfits(journal.now.misfit + result.misfit, journal.probed, self._tol)
         found = [each for each in found if each not in journal.probed]
-        room = max(0, self.count - len(journal.probes))
+        room = max(0, 2 * self.count - len(journal.probes))
         found += [each for each in solitary(result, self._tol) if each not in watched][:room]
         return tuple(each for each in dict.fromkeys(found) if each not in watched)
 
@@ -155,8 +157,8 @@ class Witnesses:
 
     def retire(self, journal: Journal, idle: tuple[int, ...]) -> Journal:
         """Drop the `idle` probes. An unusual sample may go wrong at any time, so it stays while there is room."""
-        if len(journal.probes) <= self.count:
-            idle = tuple(probe for probe in idle if not unusual(journal.now.state.Y, np.array([probe]))[0])
+        spared = [probe for probe in idle if unusual(journal.now.state.Y, np.array([probe]))[0]][: self.count]
+        idle = tuple(probe for probe in idle if probe not in spared)
         if not idle:
             return journal
         stay = ~np.isin(self._watched(journal.probes), idle)
@@ -177,3 +179,10 @@ class Witnesses:
         norms = np.maximum(snapshot.recent_norms[:, None], self._layout.norms(truth))
         differences = self._layout.norms(snapshot.state.columns(samples) - truth)
         return (differences / np.maximum(norms, TINY)).max(axis=0)
+
+
+def _shells(points: Array, count: int) -> list[Index]:
+    """The samples in `count` groups, none empty, by their distance from the centre of `points` (s, d)."""
+    shares = np.cumsum(np.geomspace(1, OUTER_SHELL, count))
+    ends = np.arange(1, count + 1) + np.rint(shares / shares[-1] * (len(points) - count)).astype(int)
+    return np.split(np.argsort((points**2).sum(axis=1), kind="stable"), ends[:-1])
