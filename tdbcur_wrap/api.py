@@ -2,9 +2,12 @@
 
 import os
 import time
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from tdbcur_wrap.control.settings import make_driver, make_settings
 from tdbcur_wrap.errors import InputError
@@ -64,7 +67,7 @@ def solve(
     if workers != 1 or executor is not None:
         raise InputError("This release runs in one process. Leave out workers and executor.")
     study = make_study(Problem(solver, t_span, y0, samples, dt), t_eval, scheme)
-    with _one_blas_thread(), showing_progress(progress) as show:
+    with _run_conditions(), showing_progress(progress) as show:
         driver = make_driver(study, settings)
         check_hooks(study.model, study.initial, study.clock, thorough=False)
         return Run(study, settings.describe(), checkpoint, show, started).low_rank(driver)
@@ -85,7 +88,7 @@ def solve_full(
     """Run every sample with the column hook alone, and keep all n × s values. Arguments are as for `solve`."""
     started = time.perf_counter()
     study = make_study(Problem(solver, t_span, y0, samples, dt), t_eval, scheme, need_rows=False)
-    with _one_blas_thread(), showing_progress(progress) as show:
+    with _run_conditions(), showing_progress(progress) as show:
         check_hooks(study.model, study.initial, study.clock, thorough=False, rows=False)
         return Run(study, {"method": "full"}, checkpoint, show, started).full()
 
@@ -107,8 +110,14 @@ def load(path: str | os.PathLike[str]) -> Solution:
     return read_solution(Path(path))
 
 
-def _one_blas_thread() -> AbstractContextManager[Any]:
-    """The matrices of a run are thin, and BLAS threads cost them far more than they save."""
+@contextmanager
+def _run_conditions() -> Iterator[None]:
+    """One BLAS thread, since threads slow down thin matrices, and no floating-point warnings.
+
+    A window that overflows may be redone, and a value that is not finite never goes unreported.
+    """
     from threadpoolctl import threadpool_limits
 
-    return threadpool_limits(1, user_api="blas")
+    quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
+    with threadpool_limits(1, user_api="blas"), np.errstate(**quiet):
+        yield

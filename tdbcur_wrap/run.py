@@ -62,7 +62,9 @@ class Run:
             return self._checked(self._from_journal(journal, journal.kept))
 
         t = self._study.clock.time(reached.now.position if reached else 0)
-        reason = f"The ensemble has no low rank: at t = {t:.6g}, tol = {driver.policy.tol:g} needs rank {rank} or more."
+        reason = (
+            f"The ensemble has no low rank: tol = {driver.policy.tol:g} needs rank {rank} or more after t = {t:.6g}."
+        )
         if driver.policy.tol < NEAR_ROUND_OFF * np.finfo(self._study.model.dtype).eps:
             reason += " Round-off may be the cause, as tol is near the precision of the state."
         if not driver.limits.prefers_full(rank):

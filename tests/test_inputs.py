@@ -97,7 +97,7 @@ def test_a_bad_method_option_is_refused(kind, options):
         kind(**options)
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::tdbcur_wrap.TdbCurWarning")
+@pytest.mark.filterwarnings("ignore::tdbcur_wrap.TdbCurWarning")
 @pytest.mark.parametrize("options", [{}, {"rank": 6}, {"rank": 6, "method": "classic"}, {"entry": tw.solve_full}])
 @pytest.mark.parametrize(
     ("term", "times"),

@@ -42,6 +42,8 @@ OPERATIONS = [
     lambda a, b, ops, p: (1j * a + b).conj().imag + abs(a),
     lambda a, b, ops, p: p["field"].T * a + np.arange(40)[:, None] / 40,
     lambda a, b, ops, p: in_place(a, b),
+    lambda a, b, ops, p: np.roll(a, 3, axis=0) - np.roll(b, -41, 0) + np.roll(a, 0, 0),
+    lambda a, b, ops, p: np.vstack(np.split(a, 4)[::-1]) * np.vstack(np.split(b, [7, 9])[::-1]),
 ]
 
 

@@ -167,7 +167,7 @@ def chaos():
 
 
 def test_chaos_is_found_early_and_run_in_full():
-    with pytest.warns(tw.TdbCurWarning, match=r"no low rank: at t = [1-4]\..*Running every sample"):
+    with pytest.warns(tw.TdbCurWarning, match=r"no low rank: .* after t = [1-4]\b.*Running every sample"):
         solution = run(chaos())
     np.testing.assert_array_equal(solution.final.to_dense(), run(chaos(), tw.solve_full).final.to_dense())
     assert solution.stats.method == "full"
@@ -177,7 +177,7 @@ def test_chaos_is_found_early_and_run_in_full():
 def test_chaos_that_does_not_fit_raises_with_the_results_so_far(monkeypatch):
     monkeypatch.setattr(limits, "FALLBACK_MEMORY", 0)
     monkeypatch.setattr(limits, "MOST_RANK", 30)
-    with pytest.raises(tw.ToleranceError, match=r"at t = .* needs rank \d\d.*Loosen tol") as caught:
+    with pytest.raises(tw.ToleranceError, match=r"needs rank \d\d or more after t = .*Loosen tol") as caught:
         run(chaos(), t_eval=[0, 0.5, 1, 10])
     so_far = caught.value.solution
     assert so_far.t.tolist() == [0, 0.5, 1, caught.value.time]
@@ -193,7 +193,7 @@ def test_a_start_with_no_low_rank_is_refused_from_its_first_samples():
         return np.random.default_rng(params["xi"]).standard_normal(2000)
 
     problem = ring(solver=Sparse(lambda t, u, ops, params: -u), y0=noise, samples=np.arange(10**6))
-    with pytest.raises(tw.ToleranceError, match="at t = 0,") as caught:
+    with pytest.raises(tw.ToleranceError, match=r"after t = 0\. ") as caught:
         run(problem, t_eval=np.linspace(0, 1, 11))
     assert caught.value.solution is None
     assert len(calls) < 400

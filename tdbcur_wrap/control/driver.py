@@ -74,8 +74,7 @@ class Driver:
 
         steps = clock.steps(now.position, min(journal.control.window, self.integrator.longest_window(rank)))
         try:
-            with np.errstate(all="ignore"):  # a window that overflows may yet be redone, and is never accepted
-                return self._window(journal, state, steps)
+            return self._window(journal, state, steps)
         except NonFiniteError as error:
             return self._after_non_finite(journal, error, state, now.position + len(steps))
 

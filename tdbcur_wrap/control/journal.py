@@ -50,6 +50,7 @@ class Control:
     aim: float  # the tolerance that the rank is chosen for; setbacks take it below `tol`
     window: int
     least_rank: int = 0
+    redo_rank: int = 0  # the least for the next window only
     pinned: tuple[int, ...] = ()  # samples that must be among the columns
     companions: tuple[int, ...] = ()  # likewise, for one window only
     hold: int = 0

@@ -7,8 +7,8 @@ from tdbcur_wrap.integrate.study import Study
 
 # Above this rank the linear algebra, which grows with the square of the rank, costs more than the solver.
 ALGEBRA_RANK = 64
-# The highest rank that `tol` tries.
-MOST_RANK = 256
+# The highest rank that `tol` tries. The time taken to find that there is no low rank grows with its square.
+MOST_RANK = 160
 # Copies of the factors that one window holds at its peak, beside the columns' history.
 WORKING_COPIES = 12
 # The share of the memory that an unasked-for n × s array may take.
@@ -35,7 +35,7 @@ class Limits:
 
     def prefers_full(self, rank: int) -> bool:
         """Once `rank` is not allowed, whether to run every sample. The rank needed is likely far higher."""
-        return self.full_fits and (rank <= MOST_RANK or self._cost(2 * rank) >= 1)
+        return self.full_fits and (rank <= MOST_RANK or self._cost(4 * rank) >= 1)
 
     @property
     def full_fits(self) -> bool:

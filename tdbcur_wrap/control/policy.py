@@ -68,14 +68,16 @@ class Tolerance:
         return 2 * rank_for(S, self.tol / TIGHTEN) + 20
 
     def next_rank(self, journal: Journal) -> int:
-        control = journal.control
-        return max(_wanted_rank(journal.now.state.S, control.aim), control.least_rank) + len(control.forced)
+        control, state = journal.control, journal.now.state
+        # A setback may have gone back to where the ensemble has few modes at all.
+        least = max(min(control.least_rank, 2 * (state.numerical_rank + SPARE)), control.redo_rank)
+        return max(_wanted_rank(state.S, control.aim), least) + len(control.forced)
 
     def outgrown(self, journal: Journal, result: Rebuilt, position: int) -> Control | None:
         """A control to redo the window with, if its own `result` shows that it had too few columns."""
         control, rank = journal.control, result.state.rank
         if _wanted_rank(result.state.S, TIGHTEN * control.aim) >= rank + SPARE:
-            return replace(control, least_rank=rank + SPARE + rank // 4, hold=max(control.hold, position))
+            return replace(control, redo_rank=rank + SPARE + rank // 4)
         more = tuple(sample for sample in companions(result, control.aim) if sample not in control.pinned)
         return replace(control, pinned=control.pinned + more, hold=self._hold(control, position)) if more else None
 
@@ -91,12 +93,14 @@ class Tolerance:
         )
         if control.pinned != journal.control.pinned:
             return snapshot, control  # the columns missed a sample, and that alone may be the cause
+        higher = rank - len(control.forced) + max(2, rank // 8)
         sudden = not strain < TIGHTEN * journal.now.strain
         return snapshot, replace(
             control,
             aim=control.aim / TIGHTEN,
             window=max(1, control.window // 2) if sudden else control.window,
-            least_rank=rank - len(control.forced) + max(2, rank // 8),
+            least_rank=max(control.least_rank + 1, higher),
+            redo_rank=higher if snapshot == len(journal.snapshots) - 1 else 0,
             setbacks=control.setbacks + 1,
         )
 
@@ -105,12 +109,12 @@ class Tolerance:
         control = journal.control
         wanted = companions(result, control.aim / DEPTH)
         if journal.now.position < control.hold:
-            return replace(control, companions=wanted)
+            return replace(control, redo_rank=0, companions=wanted)
         easy = journal.now.strain < self.budget / TIGHTEN
         return Control(
             aim=min(self.tol, control.aim * RELAX) if easy else control.aim,
             window=min(self.longest_window, control.window + 1),
-            least_rank=min(control.least_rank * (7 if easy else 8) // 8, result.state.numerical_rank + SPARE),
+            least_rank=control.least_rank * 7 // 8 if easy else control.least_rank,
             companions=wanted,
         )
 

@@ -44,7 +44,7 @@ class LowRank:
         for name, factor in zip("USY", (U, S, Y), strict=True):
             if factor.size == 0 or not np.isfinite(factor).all():
                 raise InputError(f"{name} is empty or holds a NaN or an infinity. Give finite factors.")
-        dtype = state_dtype(U, S, Y)
+        dtype = np.promote_types(state_dtype(U, Y), np.complex64 if S.dtype.kind == "c" else np.float32)
         S = S.astype(dtype if S.dtype.kind == "c" else np.finfo(dtype).dtype, copy=False)
         self._factors = U.astype(dtype, copy=False), S, Y.astype(dtype, copy=False)
         self._layout = Layout({None: (len(U),)})

@@ -1,7 +1,7 @@
 """Stand-ins for arrays that note what is done to them, and refuse what cannot be done on a few rows."""
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -193,6 +193,23 @@ def _concatenate(tape: Tape, parts: Sequence[Any], axis: int = 0) -> Recorded:
     return tape.concatenate(parts)
 
 
+def _roll(tape: Tape, a: Recorded, shift: int, axis: int | None = None) -> Recorded:
+    if axis != 0:
+        _refuse("np.roll across samples", "Give it axis=0.")
+    cut = -shift % len(a)
+    whole = a.copy()  # so that `a` is not marked as sharing memory
+    return tape.concatenate([whole[cut:], whole[:cut]]) if cut else whole
+
+
+def _split(tape: Tape, a: Recorded, indices_or_sections: Any, axis: int = 0) -> list[Recorded]:
+    if axis != 0:
+        _refuse("np.split across samples")
+    cuts = indices_or_sections
+    if isinstance(cuts, int | np.integer):
+        cuts = range(len(a) // cuts, len(a), len(a) // cuts)
+    return [a[start:stop] for start, stop in pairwise([0, *cuts, None])]
+
+
 def _full_like(tape: Tape, like: Recorded, fill_value: Any) -> Recorded:
     return tape.pointwise(np.full_like, like, fill_value)
 
@@ -208,4 +225,6 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.full_like: _full_like,
     np.concatenate: _concatenate,
     np.vstack: _concatenate,
+    np.roll: _roll,
+    np.split: _split,
 }
