@@ -1,7 +1,7 @@
 """Time per step of constant-diffusion Burgers at n = s = 6401, beside plain NumPy/SciPy in its best block size.
 
-Everything runs on one thread. The cases take turns, and each is credited with its best round. The plain model is
-timed on some of the samples and scaled up. The low-rank times are of whole calls, set-up and checks included.
+Everything runs on one thread. The plain model is timed on some of the samples, just before and just after each
+low-rank run, since a machine's speed drifts. The low-rank times are of whole calls, set-up and checks included.
 """
 
 import sys
@@ -18,7 +18,7 @@ from tdbcur_problems import burgers
 SIZE = 6401
 ROUNDS = 5
 STEPS = 1000
-PLAIN_SAMPLES, PLAIN_STEPS = 128, 10
+PLAIN_SAMPLES, PLAIN_STEPS, PLAIN_LONG_STEPS = 128, 10, 100
 BLOCKS = (1, 2, 4, 8, 16, 32, 64, 128)
 TARGET = 150
 CASES: dict[str, dict[str, Any]] = {
@@ -28,7 +28,7 @@ CASES: dict[str, dict[str, Any]] = {
 }
 
 
-def plain_seconds(problem: Any, block: int) -> float:
+def plain_seconds(problem: Any, block: int, steps: int = PLAIN_STEPS) -> float:
     """Per step, for all the samples."""
     model, y0, xi = PlainBurgers(SIZE), problem.y0, problem.samples["xi"]
     seconds = 0.0
@@ -36,9 +36,9 @@ def plain_seconds(problem: Any, block: int) -> float:
         which = slice(first, first + block) if block > 1 else first  # one sample is quicker as a vector
         u = (y0.U * y0.S) @ y0.Y[which].T
         start = time.perf_counter()
-        model.run(u, xi[which], None, problem.dt, PLAIN_STEPS)
+        model.run(u, xi[which], None, problem.dt, steps)
         seconds += time.perf_counter() - start
-    return seconds / PLAIN_STEPS * SIZE / PLAIN_SAMPLES
+    return seconds / steps * SIZE / PLAIN_SAMPLES
 
 
 def low_rank_seconds(problem: Any, options: dict[str, Any]) -> float:
@@ -49,16 +49,24 @@ def low_rank_seconds(problem: Any, options: dict[str, Any]) -> float:
 
 def main() -> int:
     problem = burgers(SIZE, points=SIZE)
-    plain, ours = dict.fromkeys(BLOCKS, np.inf), dict.fromkeys(CASES, np.inf)
     with threadpool_limits(1):
-        for _ in range(ROUNDS):
-            plain = {block: min(best, plain_seconds(problem, block)) for block, best in plain.items()}
-            ours = {case: min(best, low_rank_seconds(problem, CASES[case])) for case, best in ours.items()}
-    baseline = min(plain.values())
-    print("plain, ms per step by block size:", {block: round(1e3 * seconds) for block, seconds in plain.items()})
-    for case, seconds in ours.items():
-        print(f"{case:<22} {1e3 * seconds:6.2f} ms per step, {baseline / seconds:4.0f} times faster")
-    return int(baseline / ours["rank=6, witnesses=0"] < TARGET)
+        trials = np.array([[plain_seconds(problem, block) for block in BLOCKS] for _ in range(3)]).min(axis=0)
+        block = BLOCKS[int(np.argmin(trials))]
+        print("plain, ms per step by block size:", dict(zip(BLOCKS, np.rint(1e3 * trials).tolist(), strict=True)))
+        speed_ups = {}
+        for case, options in CASES.items():
+            rounds = []
+            for _ in range(ROUNDS):
+                before = plain_seconds(problem, block, PLAIN_LONG_STEPS)
+                ours = low_rank_seconds(problem, options)
+                rounds.append(((before + plain_seconds(problem, block, PLAIN_LONG_STEPS)) / 2, ours))
+            (plain, ours), ratios = 1e3 * np.median(rounds, axis=0), [plain / ours for plain, ours in rounds]
+            speed_ups[case] = np.median(ratios)
+            print(
+                f"{case:<20} {ours:5.2f} ms per step against {plain:4.0f}: {speed_ups[case]:3.0f} times faster "
+                f"({min(ratios):.0f} to {max(ratios):.0f})"
+            )
+    return int(speed_ups["rank=6, witnesses=0"] < TARGET)
 
 
 if __name__ == "__main__":

@@ -108,6 +108,8 @@ class _Ops:
 
 def _broadcast(result: Any, shape: tuple[int, ...]) -> Any:
     """Spread a result that is the same for all samples or all rows. `solve` reports any other mismatch."""
+    if getattr(result, "shape", None) == shape:
+        return result
     if result is None or np.shape(result) not in ((), (1, 1), (shape[0], 1), shape[1:], (1, shape[1])):
         return result
     return np.broadcast_to(result, shape)

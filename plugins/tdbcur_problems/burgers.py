@@ -8,6 +8,7 @@ D1 and D2 are central differences with zero first and last rows. λ and ψ are t
 squared-exponential kernel. The nonlinear form has ν (1 + ξ′ tanh V) for ν; ξ′ is the parameter `xi_nu`.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,6 +23,7 @@ Array = NDArray[Any]
 
 VISCOSITY = 2.5e-3
 MODES = np.arange(1, 18)
+AMPLITUDES, FREQUENCIES = np.pi / MODES, np.pi * MODES
 XI_STD = 1e-3
 XI_NU_STD = 1e-2
 CORRELATION_LENGTH = 0.6
@@ -49,16 +51,18 @@ def burgers_nonlinear(
 
 
 def _constant_diffusion(t: float, u: Any, ops: Any, params: Mapping[str, Array]) -> Any:
-    return ops.advection(u * u) + ops.diffusion(u) + ops.left * _inflow(t, params)
+    return ops.advection(u * u) + ops.diffusion(u) + ops.first_row(_inflow(t, params))
 
 
 def _nonlinear_diffusion(t: float, u: Any, ops: Any, params: Mapping[str, Array]) -> Any:
     factor = 1 + params["xi_nu"] * np.tanh(u)
-    return ops.advection(u * u) + factor * ops.diffusion(u) + ops.left * _inflow(t, params)
+    return ops.advection(u * u) + factor * ops.diffusion(u) + ops.first_row(_inflow(t, params))
 
 
 def _inflow(t: float, params: Mapping[str, Array]) -> Array:
-    return params["xi"] @ (np.pi / MODES * np.cos(np.pi * t * MODES)) - 2 * np.pi * np.cos(2 * np.pi * t)
+    """B(t) as one row, (1, k)."""
+    random = params["xi"] @ (AMPLITUDES * np.cos(FREQUENCIES * t))
+    return (random - 2 * math.pi * math.cos(2 * math.pi * t))[None, :]
 
 
 def _draw(samples: int, seed: int) -> dict[str, Array]:
@@ -75,13 +79,13 @@ def _problem(rhs: Callable[..., Any], params: Mapping[str, Array], points: int) 
     operators = {
         "advection": interior @ (ahead - behind) * (-0.5 / (2 * dx)),
         "diffusion": interior @ (ahead - 2 * here + behind) * (VISCOSITY / dx**2),
+        "first_row": scipy.sparse.eye_array(points, 1),
     }
-    solver = Sparse(rhs, operators, fields={"left": (x == 0).astype(float)})
     shapes = np.column_stack([0.5 * (np.exp(np.cos(2 * np.pi * x)) - 1.5), _random_modes(x)])
     weights = np.column_stack([np.ones(len(params["xi"])), params["xi"]])
     y0 = LowRank(np.sin(2 * np.pi * x)[:, None] * shapes, np.ones(shapes.shape[1]), weights)
     dt = min(PAPER_DT, float(DIFFUSION_NUMBER * dx**2 / VISCOSITY))
-    return Problem(solver, (0.0, 5.0), y0, params, dt)
+    return Problem(Sparse(rhs, operators), (0.0, 5.0), y0, params, dt)
 
 
 def _random_modes(x: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Linear, Node, Operation, Pointwise
 
+SCALARS = (int, float, complex, type(None))
 SUPPORTED = (
     "Use arithmetic, ufuncs, np.where, np.clip, row indexing, np.concatenate and the operators in `ops`; "
     "write any other linear map of the rows as a sparse operator."
@@ -34,7 +35,7 @@ class Tape:
                 raise AdapterError("rhs kept an array from an earlier call. Compute it afresh in each call.")
             return value.node
         size = None
-        if not isinstance(value, int | float | complex | None):
+        if not isinstance(value, SCALARS):
             value = np.asarray(value)
             if value.ndim > 2 or value.shape[-1:] not in ((), (1,), (self.width,)):
                 raise AdapterError(
@@ -55,8 +56,9 @@ class Tape:
         return Recorded(self, len(self.nodes) - 1)
 
     def pointwise(self, function: Kernel, *operands: Any) -> "Recorded":
-        arguments = tuple([self.enter(operand) for operand in operands])
-        sizes = {self.nodes[argument].size for argument in arguments} - {None}
+        arguments = tuple(map(self.enter, operands))
+        sizes = {self.nodes[argument].size for argument in arguments}
+        sizes.discard(None)
         if len(sizes) > 1:
             if 1 not in sizes or len(sizes) > 2:
                 raise AdapterError(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
@@ -107,7 +109,7 @@ class Recorded(NDArrayOperatorsMixin):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self), self.tape.width
+        return self.tape.nodes[self.node].size or 1, self.tape.width
 
     @property
     def real(self) -> "Recorded":
@@ -126,8 +128,18 @@ class Recorded(NDArrayOperatorsMixin):
     def copy(self) -> "Recorded":
         return Recorded(self.tape, self.node)
 
+    # The commonest operators skip NumPy's dispatch, which costs more than recording does.
+    def __add__(self, other: Any) -> "Recorded":
+        return self.tape.pointwise(np.add, self, other)
+
+    def __sub__(self, other: Any) -> "Recorded":
+        return self.tape.pointwise(np.subtract, self, other)
+
+    def __mul__(self, other: Any) -> "Recorded":
+        return self.tape.pointwise(np.multiply, self, other)
+
     def __len__(self) -> int:
-        return self.tape.nodes[self.node].size or 1
+        return self.shape[0]
 
     def __getitem__(self, key: Any) -> "Recorded":
         if isinstance(key, tuple) and len(key) == 2 and isinstance(key[1], slice) and key[1] == slice(None):
