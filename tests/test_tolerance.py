@@ -57,6 +57,11 @@ def test_witnesses_do_not_change_a_fixed_rank_result():
     assert np.isnan(without.error_estimates).all()
 
 
+def test_a_witness_that_alone_feels_an_effect_becomes_a_column():
+    (outcome,) = measure("rare_effect", 4, (1e-4,))
+    assert outcome.sound and outcome.error <= 1, outcome
+
+
 def test_a_fixed_rank_that_misses_a_rare_effect_says_so():
     problem = ZOO["rare_effect"](0)
     solution, full = run(problem, rank=8), run(problem, tw.solve_full)

@@ -33,4 +33,5 @@ def total_squares(squares: Array, watched: Index, shells: Index, Y: Array, misfi
     telling = typical | (misfit[watched] > misfit[watched[typical]].sum())
     seen, unseen = misfit[watched[telling]].sum(), np.delete(misfit, np.concatenate([watched, probed])).sum()
     ratio = squares[:, telling].sum(axis=1) * (unseen / seen) if seen > 0 else plain
-    return squares.sum(axis=1) + (plain + ratio) / 2
+    total = squares.sum(axis=1) + (plain + ratio) / 2
+    return np.where(np.isnan(total), np.inf, total)  # after an overflow; NaN would pass every comparison

@@ -15,6 +15,7 @@ LONELY = 30
 DEPENDANTS = 2
 # A sample with this share of the squared misfit on the rows is too unlike the witnesses to be guessed from them.
 MISFIT_SHARE = 0.2
+# A column with this leverage has a mode nearly to itself.
 SOLITARY_LEVERAGE = 0.9
 # A sample that stays among the sampled columns has no error to show, so this many watched ones must not be.
 LEAST_OUTSIDE = 3

@@ -20,6 +20,7 @@ from tdbcur_wrap.integrate.study import Study
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
 
+# Scouts advanced in one call. More save calls, and take more memory.
 SCOUT_GROUP = 24
 # A scout strays when its own error in one window is this many times the ensemble's last mode.
 STRAY = 3
@@ -28,6 +29,8 @@ MOST_STRAYS = 3  # followed up from one window
 PROBES_PER_WITNESS = 6
 # A probe's share of the squared estimate: above the first it is to blame, and below the second it retires.
 BLAME, RETIRE = 0.25, 0.003
+# A witness is to blame only if it has nearly all the error seen: it then feels something that the columns miss.
+LONE_WITNESS = 0.999
 # A norm is remembered for this share of the run, so that a field may pass through zero between kept times.
 NORM_MEMORY = 0.1
 # The outermost shell's size over the innermost's. Errors grow outwards, so the witnesses are denser there.
@@ -41,7 +44,7 @@ class Sighting:
 
     snapshot: Snapshot
     error: float  # the estimate, for the worst field
-    blamed: tuple[int, ...] = ()  # probes that carry much of it
+    blamed: tuple[int, ...] = ()  # watched samples that carry much of it
     idle: tuple[int, ...] = ()  # probes that carry next to none
     strays: tuple[int, ...] = ()  # scouts that went wrong
     doubts: tuple[int, ...] = ()  # scouts whose error in one window belies the estimate
@@ -116,11 +119,13 @@ class Witnesses:
         own = (self._layout.norms(state.columns(watched) - snapshot.truth) / norms[:, None]) ** 2
         squares = total_squares(own, watched, self._shells, state.Y, snapshot.misfit, probed)
         shares = dict(zip(probes, own.max(axis=0)[self.count :] / max(squares.max(), TINY), strict=True))
+        worst = own[np.argmax(squares)]
+        lone = self._samples[worst[: self.count] > LONE_WITNESS * worst.sum()].tolist() if self.count > 1 else []
         recent = np.maximum(norms, snapshot.recent_norms)
         return Sighting(
             replace(snapshot, recent_norms=recent, strain=float((np.sqrt(squares) * (norms / recent)).max())),
             error=float(np.sqrt(squares.max())),
-            blamed=tuple(probe for probe in probes if shares[probe] > BLAME),
+            blamed=(*lone, *(probe for probe in probes if shares[probe] > BLAME)),
             idle=tuple(probe for probe in probes if shares[probe] < RETIRE),
         )
 
@@ -148,7 +153,7 @@ class Witnesses:
         truth, position = self._study.initial.columns(indices), 0
         snapshots = []
         for snapshot in journal.snapshots:
-            truth, position = (self._study.run_samples(indices, truth, position, snapshot.position), snapshot.position)
+            truth, position = self._study.run_samples(indices, truth, position, snapshot.position), snapshot.position
             strain = max(snapshot.strain, float((self._own_errors(snapshot, indices, truth) / root_leverage).max()))
             snapshots.append(replace(snapshot, truth=np.hstack([snapshot.truth, truth]), strain=strain))
         return replace(
