@@ -3,14 +3,10 @@
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.linalg.selection import leverage
 
 # A sample whose row of Y has this squared norm, and ten times the mean, is like few others.
 UNUSUAL_LEVERAGE = 0.3
-
-
-def leverage(Y: Array) -> Array:
-    """(s,): one over the number of samples that the factors take to be like each."""
-    return np.einsum("ij,ij->i", Y, Y.conj()).real
 
 
 def unusual(Y: Array, samples: Index) -> Array:

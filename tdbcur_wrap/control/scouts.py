@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.control.estimate import leverage
+from tdbcur_wrap.linalg.selection import leverage
 
 # Random directions tried, and corners taken from them. More corners lengthen the rota.
 DIRECTIONS = 200

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.control.estimate import leverage, unusual
+from tdbcur_wrap.control.estimate import unusual
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import rank_for
+from tdbcur_wrap.linalg.selection import leverage
 
 # Leaving out any one column costs a few times the last mode. One that costs this many times stands alone.
 LONELY = 30

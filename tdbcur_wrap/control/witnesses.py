@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.control.estimate import leverage, total_squares, unusual
+from tdbcur_wrap.control.estimate import total_squares, unusual
 from tdbcur_wrap.control.journal import Control, Journal, Snapshot
 from tdbcur_wrap.control.scouts import ROWS_WORTH, Rota
 from tdbcur_wrap.control.suspects import last_mode, misfits, noise_level, solitary, stand_ins, unvouched
@@ -19,6 +19,7 @@ from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.integrate.study import Study
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
+from tdbcur_wrap.linalg.selection import leverage
 
 # Scouts advanced in one call. More save calls, and take more memory.
 SCOUT_GROUP = 24
@@ -83,7 +84,8 @@ class Witnesses:
         scouts = self._rota.scouts(journal.windows, after.state.Y, busy, position in marks, position == total)
         # The first scouts share the witnesses' calls. Any more follow in groups, to bound the memory.
         first, *others = np.split(scouts, range(SCOUT_GROUP, len(scouts), SCOUT_GROUP))
-        both = self._march(np.concatenate([watched, first]), np.hstack([now.truth, before.columns(first)]), steps)
+        start = np.hstack([now.truth, before.columns(first)])
+        both = self._study.run_samples(np.concatenate([watched, first]), start, now.position, position)
         truth, scouted = np.hsplit(both, [len(watched)])
 
         faded = now.recent_norms * np.exp(-len(steps) / (NORM_MEMORY * total))
@@ -92,7 +94,7 @@ class Witnesses:
         snapshot = sighting.snapshot
         errors = self._own_errors(snapshot, first, scouted)
         for group in others:
-            scouted = self._march(group, before.columns(group), steps)
+            scouted = self._study.run_samples(group, before.columns(group), now.position, position)
             errors = np.append(errors, self._own_errors(snapshot, group, scouted))
 
         def worse_than(threshold: float) -> tuple[int, ...]:
@@ -172,9 +174,6 @@ class Witnesses:
             snapshots=tuple(replace(each, truth=each.truth[:, stay]) for each in journal.snapshots),
             probes=tuple(probe for probe in journal.probes if probe not in idle),
         )
-
-    def _march(self, samples: Index, state: Array, steps: list[Step]) -> Array:
-        return self._study.stepper.march_columns(state, steps, self._study.model.samples.batch(samples))
 
     def _watched(self, probes: tuple[int, ...]) -> Index:
         return np.array([*self._samples, *probes], np.intp)

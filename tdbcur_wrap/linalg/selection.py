@@ -41,14 +41,19 @@ def select(U: Array, count: int, selector: str = "qdeim", bound: float | None = 
     beyond `count` until ‖U[p]⁺‖ is within it.
     """
     chosen = SELECTORS[selector](U)[:count]
-    leverage = np.einsum("ij,ij->i", U, U.conj()).real
+    leverages = leverage(U)
     while len(chosen) < len(U):
         if len(chosen) >= count and (bound is None or inverse_norm(U[chosen]) <= bound):
             break
-        gain = _gappy_gain(U, chosen, leverage)
+        gain = _gappy_gain(U, chosen, leverages)
         gain[chosen] = -1
         chosen = np.append(chosen, np.argmax(gain))
     return chosen
+
+
+def leverage(U: Array) -> Array:
+    """Each row's squared norm. In an orthonormal U it is one over the number of rows that are like it."""
+    return np.einsum("ij,ij->i", U, U.conj()).real
 
 
 def inverse_norm(block: Array) -> float:
@@ -57,7 +62,7 @@ def inverse_norm(block: Array) -> float:
     return 1 / smallest if smallest > 0 and len(block) >= block.shape[1] else np.inf
 
 
-def _gappy_gain(U: Array, chosen: Index, leverage: Array) -> Array:
+def _gappy_gain(U: Array, chosen: Index, leverages: Array) -> Array:
     """For each row, a lower bound on what adding it does for the least eigenvalue of U[p]ᴴ U[p].
 
     This is GappyPOD+E (Peherstorfer, Drmač and Gugercin), rearranged to avoid cancellation. The bound
@@ -66,7 +71,7 @@ def _gappy_gain(U: Array, chosen: Index, leverage: Array) -> Array:
     _, sigma, Wh = np.linalg.svd(U[chosen], full_matrices=False)
     gap = sigma[-2] ** 2 - sigma[-1] ** 2 if len(sigma) > 1 else 0.0
     if gap <= np.finfo(U.dtype).eps:
-        return leverage.copy()
+        return leverages.copy()
     lift = 4 * gap * np.abs(U @ Wh[-1].conj()) ** 2
-    total = gap + leverage
+    total = gap + leverages
     return lift / (total + np.sqrt(np.maximum(total**2 - lift, 0)))
