@@ -25,13 +25,16 @@ class PlainBurgers:
         if xi_nu is not None:
             result *= 1 + xi_nu * np.tanh(u)
         result += self.advection @ (u * u)
-        i = np.arange(1, 18)
-        result[0] += xi @ (np.pi / i * np.cos(i * np.pi * t)) - 2 * np.pi * np.cos(2 * np.pi * t)
+        result[0] += self.inflow(t, xi)
         return result
 
-    def run(self, u: Any, xi: Any, xi_nu: Any, dt: float, steps: int) -> Any:
-        """`u` (points, samples), or (points,) for one sample, after `steps` of RK4 from t = 0."""
-        for step in range(steps):
+    def inflow(self, t: float, xi: Any) -> Any:
+        i = np.arange(1, 18)
+        return xi @ (np.pi / i * np.cos(i * np.pi * t)) - 2 * np.pi * np.cos(2 * np.pi * t)
+
+    def run(self, u: Any, xi: Any, xi_nu: Any, dt: float, steps: int, first: int = 0) -> Any:
+        """`u` (points, samples), or (points,) for one sample, after `steps` of RK4 from step `first`."""
+        for step in range(first, first + steps):
             t = step * dt
             k1 = self.slope(t, u, xi, xi_nu)
             k2 = self.slope(t + dt / 2, u + dt / 2 * k1, xi, xi_nu)

@@ -67,6 +67,7 @@ def solve(
     if workers != 1 or executor is not None:
         raise InputError("This release runs in one process. Leave out workers and executor.")
     study = make_study(Problem(solver, t_span, y0, samples, dt), t_eval, scheme)
+    settings = settings.suited_to(study)
     with _run_conditions(), showing_progress(progress) as show:
         driver = make_driver(study, settings)
         check_hooks(study.model, study.initial, study.clock, thorough=False)

@@ -1,5 +1,22 @@
 """Ready-made hooks for kinds of solver. They use only what `tdbcur_wrap` offers to anyone."""
 
+from tdbcur_adapters.coupled import Coupled
 from tdbcur_adapters.sparse import Sparse
+from tdbcur_adapters.spectral import Spectral, chebyshev, fourier
+from tdbcur_adapters.stencil.adapter import Stencil
+from tdbcur_adapters.stencil.boundaries import Dirichlet, Neumann
+from tdbcur_adapters.stencil.weights import central, laplacian, upwind
 
-__all__ = ["Sparse"]
+__all__ = [
+    "Coupled",
+    "Dirichlet",
+    "Neumann",
+    "Sparse",
+    "Spectral",
+    "Stencil",
+    "central",
+    "chebyshev",
+    "fourier",
+    "laplacian",
+    "upwind",
+]

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 from tdbcur_problems.burgers import burgers, burgers_nonlinear
+from tdbcur_problems.channel import adr
+from tdbcur_problems.matrices import toy, toy_rank5
 from tdbcur_wrap import Problem, hookimpl
 
-__all__ = ["burgers", "burgers_nonlinear"]
+__all__ = ["adr", "burgers", "burgers_nonlinear", "toy", "toy_rank5"]
 
 
 @hookimpl
 def register_problems() -> dict[str, Callable[..., Problem]]:
-    return {"burgers": burgers, "burgers-nonlinear": burgers_nonlinear}
+    return {"adr": adr, "burgers": burgers, "burgers-nonlinear": burgers_nonlinear, "toy": toy, "toy-rank5": toy_rank5}

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from tdbcur_wrap.arrays import Array
-from tdbcur_wrap.control.journal import Control, Journal, Kept
+from tdbcur_wrap.control.journal import Control, Journal, Kept, Snapshot
 from tdbcur_wrap.control.limits import MOST_RANK, Limits
 from tdbcur_wrap.control.policy import FixedRank, Tolerance
-from tdbcur_wrap.control.witnesses import Sighting, Witnesses
+from tdbcur_wrap.control.witnesses import Sighting
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.integrate.study import Study
@@ -29,6 +29,20 @@ class Integrator(Protocol):
         """The ensemble after `steps`."""
 
 
+class Referee(Protocol):
+    """Measures the error from the side: `Witnesses`, which describes these members, or a `Twin`."""
+
+    count: int
+    side_columns: int
+
+    def start(self, state: Factors, control: Control) -> Journal: ...
+    def observe(self, journal: Journal, before: Factors, after: Rebuilt, steps: list[Step]) -> Sighting: ...
+    def assess(self, snapshot: Snapshot, journal: Journal) -> Sighting: ...
+    def suspects(self, journal: Journal, result: Rebuilt) -> tuple[int, ...]: ...
+    def enlist(self, journal: Journal, samples: tuple[int, ...]) -> Journal: ...
+    def retire(self, journal: Journal, idle: tuple[int, ...]) -> Journal: ...
+
+
 class RankExhausted(Exception):
     """`tol` needs a rank that the limits do not allow. `journal` holds what met it, if anything did."""
 
@@ -42,7 +56,7 @@ class Driver:
     study: Study
     integrator: Integrator
     policy: FixedRank | Tolerance
-    witnesses: Witnesses
+    witnesses: Referee
     limits: Limits
 
     def start(self) -> Journal:
@@ -128,10 +142,24 @@ class Driver:
         return min(rank, self.study.full_rank)
 
     def _after_non_finite(self, journal: Journal, error: NonFiniteError, state: Factors, end: int) -> Journal:
-        """Find out whether a sample or the approximation is at fault.
+        """Find out whether a sample or the approximation is at fault, unless no sample can be run alone."""
+        if not self.study.model.coupled:
+            self._require_finite_alone(error, state, end)
+        if self._steered:
+            return self._set_back(journal, state.rank, end, Sighting(journal.now, np.inf))
+        if self.study.model.coupled:
+            raise error
+        raise NonFiniteError(
+            f"At rank {state.rank}, {self.study.model.samples.describe(error.sample)} turned NaN or infinite at "
+            f"t = {error.time:.10g}, though it stays finite when run in full. Raise the rank, or give tol=.",
+            error.sample,
+            error.time,
+        ) from None
 
-        A sample that is blowing up swamps the others in the factors, and one of those may fail first. So run
-        both the one that failed and the largest in full, and some way further.
+    def _require_finite_alone(self, error: NonFiniteError, state: Factors, end: int) -> None:
+        """Run both the sample that failed and the largest in full, and some way further.
+
+        A sample that is blowing up swamps the others in the factors, and one of those may fail first.
         """
         largest = np.argmax(np.linalg.norm(state.Y * (state.S / (state.S[0] or 1)), axis=1))
         suspects = np.unique([error.sample, largest])
@@ -140,11 +168,3 @@ class Driver:
             self.study.run_samples(suspects, self.study.initial.columns(suspects), 0, horizon)
         except NonFiniteError as confirmed:
             raise confirmed from None
-        if self._steered:
-            return self._set_back(journal, state.rank, end, Sighting(journal.now, np.inf))
-        raise NonFiniteError(
-            f"At rank {state.rank}, {self.study.model.samples.describe(error.sample)} turned NaN or infinite at "
-            f"t = {error.time:.10g}, though it stays finite when run in full. Raise the rank, or give tol=.",
-            error.sample,
-            error.time,
-        ) from None

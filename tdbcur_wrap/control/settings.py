@@ -1,17 +1,19 @@
 """The arguments of `solve` that say how to solve, checked, and the driver that they make."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.control.driver import Driver, Integrator
+from tdbcur_wrap.control.driver import Driver, Integrator, Referee
 from tdbcur_wrap.control.limits import Limits
 from tdbcur_wrap.control.policy import FixedRank, Tolerance
+from tdbcur_wrap.control.twin import Twin
 from tdbcur_wrap.control.witnesses import Witnesses
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.inputs.values import positive_number, whole_number
 from tdbcur_wrap.integrate.classic import Classic, ClassicIntegrator
+from tdbcur_wrap.integrate.lockstep import LockstepIntegrator
 from tdbcur_wrap.integrate.study import Study
 from tdbcur_wrap.integrate.windowed import Windowed, WindowedIntegrator
 
@@ -34,6 +36,12 @@ class Settings:
     @property
     def method(self) -> str:
         return "classic" if isinstance(self.options, Classic) else "windowed"
+
+    def suited_to(self, study: Study) -> "Settings":
+        """Samples that interact cannot go through a window on their own, so they take the classic method."""
+        if study.model.coupled and isinstance(self.options, Windowed):
+            return replace(self, options=Classic(extra_rows=self.options.extra_rows))
+        return self
 
     def describe(self) -> dict[str, Any]:
         return {"method": self.method} | asdict(self)
@@ -66,17 +74,19 @@ def make_driver(study: Study, settings: Settings) -> Driver:
             f"tol = {tol:g} is below the precision of a {study.model.dtype} state. Give at least {least:.1e}, "
             "or give y0 in higher precision."
         )
-    integrator: Integrator = (
-        ClassicIntegrator(options, study.stepper)
-        if isinstance(options, Classic)
-        else WindowedIntegrator(options, study.stepper)
-    )
+    integrator: Integrator
+    if isinstance(options, Windowed):
+        integrator = WindowedIntegrator(options, study.stepper)
+    else:
+        integrator = (LockstepIntegrator if study.model.coupled else ClassicIntegrator)(options, study.stepper)
     policy: FixedRank | Tolerance
     if tol is not None:
         policy = Tolerance(tol, integrator.longest_window(1), study.clock.total)
     else:
         policy = FixedRank(settings.rank, _thresholds(options))
-    witnesses = Witnesses(study, settings.witnesses, settings.seed, policy.tol)
+    witnesses: Referee = (Twin if study.model.coupled else Witnesses)(
+        study, settings.witnesses, settings.seed, policy.tol
+    )
     limits = Limits(study, witnesses.side_columns, options.extra_rows, policy.snapshots)
     limits.require_room(min(settings.rank or 1, study.full_rank))
     return Driver(study, integrator, policy, witnesses, limits)

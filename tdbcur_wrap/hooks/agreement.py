@@ -1,6 +1,6 @@
 """Compare the row hook with the column hook on one call, and find the cause when they differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,9 +49,10 @@ def audit(model: Model, call: Call, patch: Patch) -> None:
 
 
 def require_same_rows(model: Model, call: Call, patch: Patch, allowed: Array) -> None:
+    """`call` is the last that `patch` was made for."""
     expected = call.result[patch.rows]
     try:
-        got = model.rows(call.t, call.dt, call.state[patch.support], call.batch, patch).copy()
+        got = model.rows(call.t, call.dt, call.state[patch.support], call.batch, patch, -1).copy()
     except (IndexError, KeyError) as error:
         if _agrees_given_everything(model, call, patch, allowed):
             raise narrow_adjacency(model, f"{model.row_hook} raised {error!r}", call.t) from error
@@ -80,9 +81,9 @@ def narrow_adjacency(model: Model, evidence: str, t: float) -> HookError:
 
 
 def _agrees_given_everything(model: Model, call: Call, patch: Patch, allowed: Array) -> bool:
-    whole = make_patch(patch.rows, np.arange(model.size))
+    whole = replace(make_patch(patch.rows, np.arange(model.size)), guidance=patch.guidance)
     try:
-        got = model.rows(call.t, call.dt, call.state.copy(), call.batch, whole)
+        got = model.rows(call.t, call.dt, call.state.copy(), call.batch, whole, -1)
     except Exception:  # a hook need not accept more support than it asked for
         return False
     return not differing(got, call.result[patch.rows], allowed[patch.rows]).size

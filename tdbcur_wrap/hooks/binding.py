@@ -12,7 +12,7 @@ from tdbcur_wrap.errors import HookError, suggest
 from tdbcur_wrap.hooks import spec
 
 PAIRS = {kind: (f"{kind}_columns", f"{kind}_rows") for kind in ("step", "rhs")}
-HOOKS = (*PAIRS["step"], *PAIRS["rhs"], "adjacency", "register_problems")
+HOOKS = (*PAIRS["step"], *PAIRS["rhs"], "adjacency", "filled_rows", "guide_rows", "rhs_cross", "register_problems")
 MARK = f"{spec.PROJECT}_impl"
 
 
@@ -34,6 +34,13 @@ def solver_kind(solver: object, hooks: dict[str, pluggy.HookCaller], *, need_row
             f"{_label(solver)} implements {', '.join(hooks)}, which mixes the two kinds of solver. "
             "Keep either step_columns and step_rows, or rhs_columns and rhs_rows."
         )
+    if "rhs_cross" in hooks:
+        if hooks.keys() - {"register_problems"} != {"rhs_columns", "rhs_cross"}:
+            raise HookError(
+                f"{_label(solver)} implements {', '.join(hooks)}. For samples that interact, give rhs_cross and "
+                "rhs_columns, and no other solver hook."
+            )
+        return "rhs"
     if not kinds:
         raise HookError(
             f"{_label(solver)} implements neither step_columns and step_rows, nor rhs_columns and rhs_rows."

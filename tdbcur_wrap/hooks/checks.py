@@ -10,6 +10,7 @@ import numpy as np
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.errors import HookError, TdbCurError
 from tdbcur_wrap.hooks.agreement import Call, allowance, differing, narrow_adjacency, require_same_rows
+from tdbcur_wrap.hooks.cross import check_cross
 from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.inputs.clock import Clock
 from tdbcur_wrap.inputs.initial import Initial
@@ -25,6 +26,10 @@ THOROUGH_TIMES = 5
 def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool, rows: bool = True) -> None:
     """Raise `HookError` on a fault. The cheap form tries the first time, three samples and some rows."""
     rng = np.random.default_rng(0)
+    if model.coupled:
+        if rows:
+            check_cross(model, initial, clock.spread(THOROUGH_TIMES if thorough else 1), rng, thorough=thorough)
+        return
     batch = some_samples(model, 5 if thorough else 3, rng)
     start = initial.columns(batch.columns)
     with np.errstate(all="ignore"):
@@ -34,10 +39,12 @@ def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool,
             _require_repeatable(model, call, allowed)
             _require_independent(model, call, allowed)
             for group in _row_groups(model, thorough, rng) if rows else []:
-                patch = model.patch(group, (t,))
-                _require_covered(model, call, other, patch, allowed)
+                patch = model.patch(group, [(t, dt)], call.state[None], batch)
+                if not patch.guidance:  # a global term reads every row
+                    _require_covered(model, call, other, patch, allowed)
                 require_same_rows(model, call, patch, allowed)
                 require_same_rows(model, _alone(model, call, -1), patch, allowed)
+                _require_same_when_filled(model, call, patch, allowed)
 
 
 def some_samples(model: Model, most: int, rng: np.random.Generator) -> Batch:
@@ -108,6 +115,19 @@ def _require_covered(model: Model, call: Call, other: Array, patch: Patch, allow
         suspects = first if moved[0] in moved_by(first) else second
     reader, read = (model.layout.describe(int(row)) for row in (moved[0], suspects[0]))
     raise narrow_adjacency(model, f"{reader} depends on {read}, and cannot be computed", call.t)
+
+
+def _require_same_when_filled(model: Model, call: Call, patch: Patch, allowed: Array) -> None:
+    if not model.folds_fill:
+        return
+    count = len(call.batch.columns)
+    turn = np.eye(count, dtype=model.dtype)[::-1].copy()  # exact, and shows a hook that ignores it
+    got = model.filled_rows(call.t, call.dt, call.state[patch.support] @ turn, turn, call.batch, patch, 0)
+    if (bad := differing(got, call.result[patch.rows], allowed[patch.rows])).size:
+        raise HookError(
+            f"filled_rows and {model.column_hook} disagree at t = {call.t:.10g}, in "
+            f"{model.layout.describe(int(patch.rows[bad[0]]))}. Make it give what {model.row_hook} does for fill @ values."
+        )
 
 
 def _alone(model: Model, call: Call, position: int) -> Call:

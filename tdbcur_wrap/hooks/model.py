@@ -1,6 +1,7 @@
 """The one place that calls a solver. It checks what comes back and counts the work."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from tdbcur_wrap.arrays import Array, Index, read_only
 from tdbcur_wrap.errors import HookError, NonFiniteError
 from tdbcur_wrap.hooks.binding import PAIRS, bind, solver_kind
+from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.layout import Layout
 from tdbcur_wrap.inputs.samples import Batch, Params, Samples
+from tdbcur_wrap.results.lowrank import shaped
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,7 @@ class Patch:
     rows: Index
     support: Index
     own: Index
+    guidance: Sequence[Any] = ()  # for each call of the row hook, if it has global terms
 
 
 def make_patch(rows: Index, read: Index) -> Patch:
@@ -39,7 +43,10 @@ class Model:
         self._hooks = bind(solver)
         self.kind = solver_kind(solver, self._hooks, need_rows=need_rows)
         self.column_hook, self.row_hook = PAIRS[self.kind]
+        self.folds_fill = "filled_rows" in self._hooks
+        self.coupled = "rhs_cross" in self._hooks
         self.samples, self.layout, self.dtype = samples, layout, dtype
+        self._y0_shape = layout.shapes.get(None, dict(layout.shapes))
         self.size = layout.size
         self.column_entries = 0
         self.row_entries = 0
@@ -54,21 +61,69 @@ class Model:
             result, self.updates_in_place = state, True
         return self._checked(self.column_hook, t, result, shape)
 
-    def rows(self, t: float, dt: float, state: Array, batch: Batch, patch: Patch) -> Array:
-        """The row hook's result for `state` (len(support), k)."""
+    def rows(self, t: float, dt: float, state: Array, batch: Batch, patch: Patch, call: int) -> Array:
+        """The row hook's result for `state` (len(support), k). `call` counts among those that `patch` was made for."""
         shape = len(patch.rows), state.shape[1]
         self.row_entries += shape[0] * shape[1]
-        result = self._call(self.row_hook, t, batch, dt=dt, state=state, rows=patch.rows, support=patch.support)
+        guidance = patch.guidance[call] if patch.guidance else None
+        result = self._call(
+            self.row_hook, t, batch, dt=dt, state=state, rows=patch.rows, support=patch.support, guidance=guidance
+        )
         if result is None and self.kind == "step":
             result = state[patch.own]
         return self._checked(self.row_hook, t, result, shape)
 
-    def patch(self, rows: Index, times: tuple[float, ...]) -> Patch:
-        """The support that `rows` need for calls at `times`."""
-        rows = np.sort(rows)
-        example = self.samples.batch(slice(1))
-        result = self._call("adjacency", times[0], example, rows=read_only(rows), times=times)
-        return make_patch(rows, self._row_indices(result))
+    def filled_rows(
+        self, t: float, dt: float, fill: Array, values: Array, batch: Batch, patch: Patch, call: int
+    ) -> Array:
+        """`rows` for the state `fill @ values`. `values` is left as it was."""
+        if self.folds_fill:
+            result = self._call(
+                "filled_rows",
+                t,
+                batch,
+                dt=dt,
+                fill=read_only(fill),
+                values=read_only(values),
+                rows=patch.rows,
+                support=patch.support,
+                guidance=patch.guidance[call] if patch.guidance else None,
+            )
+            if result is not None:
+                self.row_entries += len(patch.rows) * values.shape[1]
+                return self._checked("filled_rows", t, result, (len(patch.rows), values.shape[1]))
+        return self.rows(t, dt, fill @ values, batch, patch, call)
+
+    def patch(self, rows: Index, calls: list[Step], states: Array, batch: Batch) -> Patch:
+        """What `rows` need for `calls`, at which the samples of `batch` had `states` (calls, n, r)."""
+        rows, t = read_only(np.sort(rows)), calls[0][0]
+        guided = None
+        if "guide_rows" in self._hooks:
+            guided = self._call("guide_rows", t, batch, rows=rows, calls=list(calls), states=read_only(states))
+        if guided is None:
+            times = tuple(dict.fromkeys(t for t, _ in calls))
+            read = self._call("adjacency", t, self.samples.batch(slice(1)), rows=rows, times=times)
+            return make_patch(rows, self._row_indices("adjacency", read))
+        self.column_entries += states.size
+        read, guidance = self._pair("guide_rows", guided, "(reads, guidance)")
+        if not isinstance(guidance, list | tuple) or len(guidance) != len(calls):
+            raise HookError(f"guide_rows was given {len(calls)} calls. Return a list with the guidance for each.")
+        return replace(make_patch(rows, self._row_indices("guide_rows", read)), guidance=guidance)
+
+    def cross(self, t: float, U: Array, S: Array, Y: Array, rows: Index, columns: Index) -> tuple[Array, Array]:
+        """The slope of U S Yᵀ on the sorted `rows` and on the sorted `columns`, as new arrays."""
+        count, everyone = self.samples.count, self.samples.batch(slice(None))
+        self.row_entries += len(rows) * count
+        self.column_entries += self.size * len(columns)
+        ensemble = shaped(read_only(U), read_only(S), read_only(Y), self.layout)
+        result = self._call(
+            "rhs_cross", t, everyone, ensemble=ensemble, rows=read_only(rows), columns=read_only(columns)
+        )
+        on_rows, on_columns = self._pair("rhs_cross", result, "the slope on `rows` and the slope on `columns`")
+        return (
+            self._checked("rhs_cross", t, on_rows, (len(rows), count)).copy(),
+            self._checked("rhs_cross", t, on_columns, (self.size, len(columns))).copy(),
+        )
 
     def require_finite(self, state: Array, batch: Batch, t: float) -> None:
         """Raise if any column of `state`, reached at time t, holds a NaN or an infinity."""
@@ -84,7 +139,9 @@ class Model:
 
     def _call(self, name: str, t: float, batch: Batch, **arguments: Any) -> Any:
         try:
-            return self._hooks[name](t=t, params=Params(batch.params), size=self.size, **arguments)
+            return self._hooks[name](
+                t=t, params=Params(batch.params), size=self.size, y0_shape=self._y0_shape, **arguments
+            )
         except Exception as error:
             error.add_note(f"Raised in the solver's hook {name} at t = {t:.10g}.")
             raise
@@ -99,7 +156,7 @@ class Model:
                 f"{name} returned {type(result).__name__} at t = {t:.10g}. Return an array of numbers of shape {shape}."
             )
         if array.shape != shape:
-            wanted = "each entry of `rows`" if name == self.row_hook else "each unknown of y0"
+            wanted = "each entry of `rows`" if name == self.row_hook or shape[0] < self.size else "each unknown of y0"
             raise HookError(
                 f"{name} returned shape {array.shape} at t = {t:.10g}, where {shape} was expected. "
                 f"Return one row for {wanted} and one column for each sample."
@@ -111,18 +168,23 @@ class Model:
             )
         return np.ascontiguousarray(array, dtype=self.dtype)
 
-    def _row_indices(self, result: Any) -> Index:
+    def _pair(self, name: str, result: Any, wanted: str) -> Sequence[Any]:
+        if not isinstance(result, list | tuple) or len(result) != 2:
+            raise HookError(f"{name} returned {type(result).__name__}. Return a pair: {wanted}.")
+        return result
+
+    def _row_indices(self, name: str, result: Any) -> Index:
         remedy = f"Return one array of integer row indices from 0 to {self.size - 1}."
         try:
             read = np.asarray(list(result) if isinstance(result, set | frozenset) else result)
         except ValueError:
-            raise HookError(f"adjacency returned lists of unequal length. {remedy}") from None
+            raise HookError(f"{name} returned lists of unequal length. {remedy}") from None
         if read.size and read.dtype.kind not in "iu":
-            raise HookError(f"adjacency returned {type(result).__name__} of {read.dtype}. {remedy}")
+            raise HookError(f"{name} returned {type(result).__name__} of {read.dtype}. {remedy}")
         outside = read[(read < 0) | (read >= self.size)]
         if outside.size:
             raise HookError(
-                f"adjacency returned row {outside[0]}, which does not exist. {remedy} "
+                f"{name} returned row {outside[0]}, which does not exist. {remedy} "
                 "Clip them at a wall, or take them modulo the size on a periodic grid."
             )
         return read.astype(np.intp).ravel()

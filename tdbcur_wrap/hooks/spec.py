@@ -5,6 +5,9 @@ An ensemble is a matrix of n unknowns (rows) by s samples (columns). A solver gi
 - `step_columns` and `step_rows`, if it does its own time stepping;
 - `rhs_columns` and `rhs_rows`, if it gives dV/dt for `solve`'s Runge–Kutta scheme.
 
+A solver with global terms, such as an FFT, adds `guide_rows`. One whose samples interact gives `rhs_columns` and
+`rhs_cross` alone.
+
 Mark each with `@tdbcur_wrap.hookimpl`, and list only the arguments that it uses, by these names:
 
 t, dt     floats.
@@ -15,6 +18,8 @@ columns   the indices of those samples.
 rows      the rows wanted, sorted.
 support   `rows` together with `adjacency(rows)`, sorted.
 size      n, the number of rows in a whole sample.
+y0_shape  the shape of one sample's `y0`, or a dict of its fields' shapes in the order of the rows.
+guidance  what `guide_rows` gave for this call, or None.
 
 A hook's result must depend on its arguments alone, and each column of it on that sample alone. Hooks are
 called for any block of samples, and for the same time more than once.
@@ -29,6 +34,7 @@ from tdbcur_wrap.arrays import Array, Index
 
 if TYPE_CHECKING:
     from tdbcur_wrap.problem import Problem
+    from tdbcur_wrap.results.lowrank import LowRank
 
 PROJECT = "tdbcur"
 
@@ -37,7 +43,7 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 
 
 @hookspec(firstresult=True)
-def step_columns(t: float, dt: float, state: Array, params: Mapping[str, Array], columns: Index) -> Any:
+def step_columns(t: float, dt: float, state: Array, params: Mapping[str, Array], columns: Index, y0_shape: Any) -> Any:
     """Advance whole samples: `state` (n, k) at t gives (n, k) at t + dt.
 
     Return None after updating `state` in place.
@@ -46,7 +52,15 @@ def step_columns(t: float, dt: float, state: Array, params: Mapping[str, Array],
 
 @hookspec(firstresult=True)
 def step_rows(
-    t: float, dt: float, state: Array, params: Mapping[str, Array], rows: Index, support: Index, size: int
+    t: float,
+    dt: float,
+    state: Array,
+    params: Mapping[str, Array],
+    rows: Index,
+    support: Index,
+    size: int,
+    y0_shape: Any,
+    guidance: Any,
 ) -> Any:
     """Advance some rows: `state` (len(support), k) at t gives (len(rows), k) at t + dt.
 
@@ -55,21 +69,75 @@ def step_rows(
 
 
 @hookspec(firstresult=True)
-def rhs_columns(t: float, state: Array, params: Mapping[str, Array], columns: Index) -> Any:
+def rhs_columns(t: float, state: Array, params: Mapping[str, Array], columns: Index, y0_shape: Any) -> Any:
     """dV/dt of whole samples: `state` (n, k) gives (n, k)."""
 
 
 @hookspec(firstresult=True)
-def rhs_rows(t: float, state: Array, params: Mapping[str, Array], rows: Index, support: Index, size: int) -> Any:
+def rhs_rows(
+    t: float,
+    state: Array,
+    params: Mapping[str, Array],
+    rows: Index,
+    support: Index,
+    size: int,
+    y0_shape: Any,
+    guidance: Any,
+) -> Any:
     """dV/dt of some rows: `state` (len(support), k) gives (len(rows), k)."""
 
 
 @hookspec(firstresult=True)
-def adjacency(rows: Index, times: tuple[float, ...], params: Mapping[str, Array], size: int) -> Any:
+def adjacency(rows: Index, times: tuple[float, ...], params: Mapping[str, Array], size: int, y0_shape: Any) -> Any:
     """Every row that one call of the row hook reads to produce `rows`, in any order.
 
     Most solvers need only `rows`. For one whose reach changes, `times` lists each t at which the row hook
     is about to be called, and `params` holds one sample as an example.
+    """
+
+
+@hookspec(firstresult=True)
+def filled_rows(
+    t: float,
+    dt: float,
+    fill: Array,
+    values: Array,
+    params: Mapping[str, Array],
+    rows: Index,
+    support: Index,
+    size: int,
+    y0_shape: Any,
+    guidance: Any,
+) -> Any:
+    """An optional short cut: what the row hook gives for `state = fill @ values`, or None to leave it to that hook.
+
+    `fill` is (len(support), m) and `values` is (m, k), both read-only. A linear operator can be multiplied into
+    `fill`, which spares filling a wide support for every sample.
+    """
+
+
+@hookspec(firstresult=True)
+def guide_rows(
+    rows: Index, calls: list[tuple[float, float]], states: Array, params: Mapping[str, Array], size: int, y0_shape: Any
+) -> Any:
+    """Prepare the row hook's global terms from the sampled columns, which are known on every row.
+
+    `calls` lists the (t, dt) of each call of the row hook that is about to be made. `states` (len(calls), n, r) is
+    read-only and holds the sampled columns at each, and `params` is theirs.
+
+    Return `(reads, guidance)`: the rows that the row hook will read, in place of `adjacency(rows)`, and a list with
+    one small object for each call. With it the row hook must be exact for the sampled columns. Return None if
+    there is no global term.
+    """
+
+
+@hookspec(firstresult=True)
+def rhs_cross(t: float, ensemble: "LowRank", params: Mapping[str, Array], rows: Index, columns: Index) -> Any:
+    """For samples that interact: return dV/dt on `rows`, (len(rows), s), and on `columns`, (n, len(columns)).
+
+    `ensemble` is the read-only state V, and `params` holds every sample. Both results must be exact when `columns`
+    is every sample, and must always agree where they cross. `rhs_columns` is then only ever given every sample, by
+    `solve_full` and `check`.
     """
 
 

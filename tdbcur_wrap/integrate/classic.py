@@ -1,6 +1,7 @@
 """Algorithm 1 of Donello et al.: choose rows and columns, advance them and rebuild, at every step."""
 
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
@@ -93,26 +94,31 @@ class ClassicIntegrator:
         model, options = self.stepper.model, self.options
         samples = select(state.Y, rank + options.extra_columns, options.selection, options.inverse_bound)
         chosen = select(state.U, len(samples) + options.extra_rows, options.selection, options.inverse_bound)
-        patch = model.patch(chosen, self.stepper.call_times([step]))
         columns = sweep_columns(self.stepper, state, samples, [step], keep_results=True)
+        patch = model.patch(chosen, self.stepper.calls([step]), columns.history, model.samples.batch(columns.samples))
         if audited and columns.last_call:
             audit(model, columns.last_call, patch)
         scale = model.layout.scale(columns.final)
-        rows = self._advance_rows(state, patch, columns.history, scale, step)
+        rows = self._advance_rows(state, patch, columns.results, scale, step)
         basis, sizes, _ = np.linalg.svd(scaled(columns.final, scale), full_matrices=False)
         return rebuild(basis[:, :rank], columns.samples, patch.rows, rows, scale, sizes[:rank])
 
-    def _advance_rows(self, state: Factors, patch: Patch, slopes: Array, scale: Array, step: Step) -> Array:
+    def _advance_rows(self, state: Factors, patch: Patch, slopes: tuple[Array, ...], scale: Array, step: Step) -> Array:
         """The rows of every sample after `step`.
 
         The whole support is marched. A stage's slope on the halo is fitted to its slope on the rows, in the
         span of that stage's `slopes` on the columns. After the last stage the halo is not needed.
         """
-        weights = fill_weights(slopes[:, patch.support], patch.own, scale[patch.support])
+        weights = fill_weights(np.array([slope[patch.support] for slope in slopes]), patch.own, scale[patch.support])
         weights[:, patch.own] = np.eye(len(patch.own))
 
         def hook_for(batch: Batch) -> Hook:
-            fills = iter(weights)
-            return lambda t, dt, support: next(fills) @ self.stepper.model.rows(t, dt, support, batch, patch)
+            calls = count()
+
+            def hook(t: float, dt: float, support: Array) -> Array:
+                call = next(calls)
+                return weights[call] @ self.stepper.model.rows(t, dt, support, batch, patch, call)
+
+            return hook
 
         return sweep_rows(self.stepper, state, patch.support, [step], hook_for, len(patch.support))[patch.own]

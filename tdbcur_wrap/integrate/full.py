@@ -25,7 +25,8 @@ def run_full(study: Study, done: Array | None, report: Callable[[Array], None]) 
     values = np.empty((len(marks), model.size, model.samples.count), model.dtype)
     first = 0 if done is None else done.shape[2]
     values[:, :, :first] = done if first else 0
-    for block in model.samples.blocks(max(LEAST_BLOCK, BLOCK_BYTES // (model.size * values.itemsize))):
+    width = max(LEAST_BLOCK, BLOCK_BYTES // (model.size * values.itemsize))
+    for block in model.samples.blocks(model.samples.count if model.coupled else width):
         if block.stop > first:
             samples = np.arange(block.start, block.stop)
             state = study.initial.columns(samples)

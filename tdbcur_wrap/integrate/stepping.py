@@ -1,5 +1,6 @@
 """Take time steps with either kind of solver."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -26,14 +27,24 @@ class Stepper:
         weights = np.vstack([tableau.A, tableau.b]).T.tolist()
         self._feeds = [[(j, weight) for j, weight in enumerate(row) if weight] for row in weights]
         (self._axpy,) = get_blas_funcs(("axpy",), dtype=model.dtype)
+        self._scratch = np.empty(0, model.dtype)
+
+    def scratch(self, *shape: int) -> Array:
+        """The same memory at every call. Fresh pages would cost as much as a cheap solver does."""
+        size = math.prod(shape)
+        if not size <= len(self._scratch) <= 4 * size:
+            self._scratch = np.empty(0)  # free it first
+            self._scratch = np.empty(size, self.model.dtype)
+        return self._scratch[:size].reshape(shape)
 
     @property
     def stages(self) -> int:
         """Calls of a hook in one step."""
         return len(self._nodes)
 
-    def call_times(self, steps: list[Step]) -> tuple[float, ...]:
-        return tuple(dict.fromkeys(t + node * dt for t, dt in steps for node in self._nodes))
+    def calls(self, steps: list[Step]) -> list[Step]:
+        """The t and dt of each call of a hook in `steps`."""
+        return [(t + node * dt, dt) for t, dt in steps for node in self._nodes]
 
     def march(self, hook: Hook, state: Array, steps: list[Step], batch: Batch) -> Array:
         """`state` (rows, k) after `steps`. The argument is left as it was."""

@@ -12,7 +12,7 @@ from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.integrate.stepping import Hook, Stepper
 from tdbcur_wrap.linalg.factors import Factors
 
-# Bytes in one block of samples on the support, and the fewest samples in it. Larger blocks leave the cache, and
+# Bytes in one block of samples on `height` rows, and the fewest samples in it. Larger blocks leave the cache, and
 # smaller ones pay more for Python.
 BLOCK_BYTES = 2**20
 LEAST_BLOCK = 128
@@ -24,8 +24,9 @@ class ColumnSweep:
 
     samples: Index
     final: Array  # (n, r)
-    history: Array  # (calls, n, r): what went into each call of the hook, or what came out
+    history: Array  # (calls, n, r): what went into each call of the hook
     last_call: Call | None
+    results: tuple[Array, ...] = ()  # what came out of each, if that was asked for
 
     def split(self, call: int) -> tuple["ColumnSweep", "ColumnSweep"]:
         """The sweeps before and from `call`, the first of a step."""
@@ -36,12 +37,16 @@ class ColumnSweep:
 def sweep_columns(
     stepper: Stepper, state: Factors, columns: Index, steps: list[Step], *, keep_results: bool = False
 ) -> ColumnSweep:
-    """Advance the samples `columns`, keeping their state at each call, or with `keep_results` the result."""
+    """Advance the samples `columns`, keeping their state at each call, and with `keep_results` the result.
+
+    The history is valid until the next sweep.
+    """
     model = stepper.model
     batch = model.samples.batch(np.sort(columns))
-    history = np.empty((len(steps) * stepper.stages, model.size, len(columns)), model.dtype)
+    history = stepper.scratch(len(steps) * stepper.stages, model.size, len(columns))
     calls = iter(range(len(history)))
     last: list[Call] = []
+    results = []
 
     def hook(t: float, dt: float, stage: Array) -> Array:
         call = next(calls)
@@ -50,11 +55,11 @@ def sweep_columns(
         if call == len(history) - 1:
             last.append(Call(t, dt, batch, history[call].copy(), result.copy()))
         if keep_results:
-            history[call] = result
+            results.append(result.copy())
         return result
 
     final = stepper.march(hook, state.columns(batch.columns), steps, batch)
-    return ColumnSweep(batch.columns, final, history, last[0])
+    return ColumnSweep(batch.columns, final, history, last[0], tuple(results))
 
 
 def sweep_rows(
@@ -63,7 +68,7 @@ def sweep_rows(
     rows: Index,
     steps: list[Step],
     hook_for: Callable[[Batch], Hook],
-    support_size: int,
+    height: int,
 ) -> Array:
     """`rows` of every sample after `steps`, (len(rows), s).
 
@@ -71,7 +76,7 @@ def sweep_rows(
     """
     samples = stepper.model.samples
     advanced = np.empty((len(rows), samples.count), stepper.model.dtype)
-    for block in samples.blocks(max(LEAST_BLOCK, BLOCK_BYTES // (support_size * advanced.itemsize))):
+    for block in samples.blocks(max(LEAST_BLOCK, BLOCK_BYTES // (height * advanced.itemsize))):
         batch = samples.batch(block)
         advanced[:, block] = stepper.march(hook_for(batch), state.rows(rows, block), steps, batch)
     return advanced

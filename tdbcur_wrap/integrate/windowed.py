@@ -6,6 +6,7 @@ Nothing of size n r² or s r² happens inside a window.
 """
 
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class WindowedIntegrator:
         chosen = select(basis, state.rank + self.options.extra_rows)
         if len(steps) > 1 and self._outrun(state, columns, basis, chosen):
             return self._follow_in_halves(state, columns, steps)
-        patch = model.patch(chosen, self.stepper.call_times(steps))
+        patch = model.patch(chosen, self.stepper.calls(steps), columns.history, model.samples.batch(columns.samples))
         if columns.last_call:
             audit(model, columns.last_call, patch)
         weights = fill_weights(columns.history[:, patch.support], patch.own, scale[patch.support])
@@ -96,7 +97,13 @@ class WindowedIntegrator:
         """The rows of every sample after `steps`, with the support filled from them before each call."""
 
         def hook_for(batch: Batch) -> Hook:
-            fills = iter(weights)
-            return lambda t, dt, rows: self.stepper.model.rows(t, dt, next(fills) @ rows, batch, patch)
+            calls = count()
 
-        return sweep_rows(self.stepper, state, patch.rows, steps, hook_for, len(patch.support))
+            def hook(t: float, dt: float, rows: Array) -> Array:
+                call = next(calls)
+                return self.stepper.model.filled_rows(t, dt, weights[call], rows, batch, patch, call)
+
+            return hook
+
+        height = len(patch.rows if self.stepper.model.folds_fill else patch.support)
+        return sweep_rows(self.stepper, state, patch.rows, steps, hook_for, height)

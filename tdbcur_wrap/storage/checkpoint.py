@@ -10,6 +10,7 @@ import numpy as np
 from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.hooks.checks import rough_call, some_samples
+from tdbcur_wrap.hooks.cross import rough_factors
 from tdbcur_wrap.integrate.study import Study
 from tdbcur_wrap.storage.atomic import require_writable
 from tdbcur_wrap.storage.netcdf import reading, to_json, writing
@@ -68,8 +69,12 @@ def _identity(study: Study, settings: dict[str, Any]) -> dict[str, Any]:
     responses = [directions[:, :0]]
     with np.errstate(all="ignore"):
         for t, dt in study.clock.spread(SOLVER_TIMES):
-            call, _ = rough_call(model, t, dt, batch, start, rng)
-            responses.append(directions @ (call.result if model.kind == "rhs" else call.result - call.state))
+            if model.coupled:
+                response = model.cross(t, *rough_factors(model, start, rng), np.arange(1), batch.columns)[1]
+            else:
+                call, _ = rough_call(model, t, dt, batch, start, rng)
+                response = call.result if model.kind == "rhs" else call.result - call.state
+            responses.append(directions @ response)
     return {name: to_json(value) for name, value in settings.items()} | {
         "t_eval": _digest({"t": study.clock.kept}),
         "samples": _digest(model.samples.values),

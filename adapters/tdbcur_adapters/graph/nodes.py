@@ -7,6 +7,7 @@ sorted and free of repeats. Operations are hashable, so a graph can be the key o
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -28,6 +29,9 @@ class Operation(Protocol):
         Argument i holds the rows `held[i]`, which include those that it `reads`. It is None for a value that
         is the same in every row.
         """
+
+    def whole(self, size: int | None) -> Kernel:
+        """A function from the arguments on all their rows to the result on all `size` of its own."""
 
 
 class Node(NamedTuple):
@@ -51,12 +55,15 @@ class Pointwise(NamedTuple):
         return rows
 
     def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
-        picks = [None if have is None or len(have) == len(rows) else _locate(rows, have) for have in held]
+        picks = [None if have is None or len(have) == len(rows) else locate(rows, have) for have in held]
         if all(pick is None for pick in picks):
             return self.function
         return lambda *values: self.function(
             *[value if pick is None else value[pick] for value, pick in zip(values, picks, strict=True)]
         )
+
+    def whole(self, size: int | None) -> Kernel:
+        return self.function
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +73,22 @@ class Linear:
     matrix: scipy.sparse.csr_array
 
     def reads(self, rows: Index, argument: int) -> Index:
-        return np.unique(self.matrix.indices[self._entries(rows)[0]]).astype(np.intp)
+        return np.unique(self.matrix.indices[self.entries(rows)[0]]).astype(np.intp)
 
     def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
         (have,) = held
         assert have is not None
-        entries, starts = self._entries(rows)
-        parts = self.matrix.data[entries], _locate(self.matrix.indices[entries], have), starts
-        return scipy.sparse.csr_array(parts, shape=(len(rows), len(have))).__matmul__
+        return scipy.sparse.csr_array(self.restricted(rows, have), shape=(len(rows), len(have))).__matmul__
 
-    def _entries(self, rows: Index) -> tuple[Index, Index]:
+    def restricted(self, rows: Index, held: Index) -> tuple[Array, Index, Index]:
+        """The three CSR arrays of `rows`, for an argument that holds the rows `held`."""
+        entries, starts = self.entries(rows)
+        return self.matrix.data[entries], locate(self.matrix.indices[entries], held), starts
+
+    def whole(self, size: int | None) -> Kernel:
+        return self.matrix.__matmul__
+
+    def entries(self, rows: Index) -> tuple[Index, Index]:
         """Where the entries of `rows` are stored, and where each row starts among them."""
         first = self.matrix.indptr[rows]
         lengths = self.matrix.indptr[rows + 1] - first
@@ -92,15 +105,21 @@ class Gather(NamedTuple):
     source: range | bytes | None
 
     def reads(self, rows: Index, argument: int) -> Index:
-        return np.unique(self._sources(rows))
+        return np.unique(self.sources(rows))
 
     def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
         (have,) = held
         assert have is not None
-        pick = _locate(self._sources(rows), have)
+        pick = locate(self.sources(rows), have)
         return lambda value: value[pick]
 
-    def _sources(self, rows: Index) -> Index:
+    def whole(self, size: int | None) -> Kernel:
+        source = self.source
+        if isinstance(source, range) and source.step > 0:
+            return itemgetter(slice(source.start, source.stop, source.step))
+        return itemgetter(self.sources(np.arange(size)))
+
+    def sources(self, rows: Index) -> Index:
         if self.source is None:
             return np.zeros_like(rows)
         if isinstance(self.source, range):
@@ -118,15 +137,23 @@ class Concatenate(NamedTuple):
         return rows[(rows >= start) & (rows < stop)] - start
 
     def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
-        picks = [_locate(self.reads(rows, i), have) for i, have in enumerate(held) if have is not None]
+        picks = [locate(self.reads(rows, i), have) for i, have in enumerate(held) if have is not None]
 
-        def concatenate(*values: Array) -> Array:
-            parts = [value[pick] for value, pick in zip(values, picks, strict=True)]
-            width = max(part.shape[1] for part in parts)
-            return np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts])
+        return lambda *values: stacked(*[value[pick] for value, pick in zip(values, picks, strict=True)])
 
-        return concatenate
+    def whole(self, size: int | None) -> Kernel:
+        return stacked
 
 
-def _locate(rows: Array, held: Index) -> Index:
+# The operations that move rows about and compute nothing.
+MOVES = Gather, Concatenate
+
+
+def stacked(*parts: Array) -> Array:
+    """The parts one above the other, each with one column for all samples or one for each."""
+    width = max(part.shape[1] for part in parts)
+    return np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts])
+
+
+def locate(rows: Array, held: Index) -> Index:
     return np.searchsorted(held, rows)

@@ -1,25 +1,33 @@
 """The backward pass over a graph, and the evaluation that it makes possible."""
 
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
 
 from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise
+from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise, locate
+
+# For each dense node, its position and the rows of its argument that it is fitted on, as bytes.
+Picks = tuple[tuple[int, bytes], ...]
 
 NO_ROWS = np.empty(0, np.intp)
 # A pointwise node is computed on up to this many times the rows needed, if that spares copying them out.
 SURPLUS = 2
 
 
-def needed_rows(graph: Graph, rows: Index) -> dict[int, Index]:
+def needed_rows(graph: Graph, rows: Index, picks: Picks = ()) -> dict[int, Index]:
     """For the state and each node that the result uses, the rows that `rows` of the result depend on."""
     needed = {0: NO_ROWS, len(graph) - 1: rows}
+    fitted = dict(picks)
     for position in reversed(range(len(graph))):
         operation, arguments, _ = graph[position]
         if position in needed and operation is not None:
             for i, argument in enumerate(arguments):
-                reads = operation.reads(needed[position], i)
+                if position in fitted and len(needed[position]):
+                    reads = np.frombuffer(fitted[position], np.intp)
+                else:
+                    reads = operation.reads(needed[position], i)
                 needed[argument] = np.union1d(needed[argument], reads) if argument in needed else reads
     return needed
 
@@ -37,35 +45,59 @@ def _spare_copies(graph: Graph, held: dict[int, Index]) -> None:
             held[position] = have[0]
 
 
-class Plan:
-    """Computes `rows` of a graph's result from the state on `support`."""
+def _fitted(pick: Index) -> Kernel:
+    return lambda fit, value: fit(value[pick]) if len(pick) else value[:0]
 
-    def __init__(self, graph: Graph, rows: Index, support: Index) -> None:
-        held = needed_rows(graph, rows)
-        missing = np.setdiff1d(held[0], support, assume_unique=True)
-        if missing.size:
-            raise AdapterError(
-                f"rhs reads row {missing[0]}, which it did not read when its adjacency was taken. "
-                "Let its branches depend on t alone; choose between samples with np.where."
-            )
-        held[0] = support
-        _spare_copies(graph, held)
-        used = sorted(held)
+
+def held_rows(graph: Graph, rows: Index, support: Index, picks: Picks = ()) -> dict[int, Index]:
+    """`needed_rows`, where the state is given on `support`."""
+    held = needed_rows(graph, rows, picks)
+    require_read(held[0], support)
+    return held | {0: support}
+
+
+def require_read(reads: Index, support: Index) -> None:
+    missing = reads[support[locate(reads, support[:-1])] != reads] if len(support) else reads
+    if missing.size:
+        raise AdapterError(
+            f"rhs reads row {missing[0]}, which it did not read when its adjacency was taken. "
+            "Let its branches depend on t alone; choose between samples with np.where."
+        )
+
+
+class Plan:
+    """Computes each node on the rows that it holds. The `skipped` nodes are left to the caller, and all is kept."""
+
+    def __init__(
+        self, graph: Graph, held: dict[int, Index], picks: Picks = (), skipped: Set[int] = frozenset()
+    ) -> None:
+        fitted = dict(picks)
+        if not skipped:
+            _spare_copies(graph, held)
+        used = sorted(held.keys() - skipped - {0})
         last_use = {argument: position for position in used for argument in graph[position].arguments}
+        self.footprint = max(map(len, held.values()))  # rows that are in use at a time, roughly
         self._sliced: list[tuple[int, Index]] = []
         self._steps: list[tuple[int, Kernel, tuple[int, ...], list[int]]] = []
-        for position in used[1:]:
+        for position in used:
             operation, arguments, size = graph[position]
-            if operation is not None:
+            spent = [argument for argument in set(arguments) if last_use[argument] == position and not skipped]
+            if position in fitted:
+                pick = locate(np.frombuffer(fitted[position], np.intp), held[arguments[0]])
+                kernel = _fitted(pick if len(held[position]) else NO_ROWS)
+                self._steps.append((position, kernel, (position, *arguments), spent))
+            elif operation is not None:
                 have = [None if graph[argument].size is None else held[argument] for argument in arguments]
-                spent = [argument for argument in set(arguments) if last_use[argument] == position]
                 self._steps.append((position, operation.kernel(held[position], have), arguments, spent))
-            elif size is not None:
+            elif size is not None and len(held[position]) < size:
                 self._sliced.append((position, held[position]))
 
-    def evaluate(self, values: list[Any], state: Array) -> Array:
-        """Run the plan. `values` holds each node's value from outside, and is used up."""
-        values[0] = state
+    def evaluate(self, values: list[Any], state: Array, fill: Array | None = None) -> Array:
+        """Run the plan. `values` holds each node's value from outside, and each dense node's fit. It is used up.
+
+        With a `fill`, the state is `fill @ state`.
+        """
+        values[0] = state if fill is None else fill @ state
         for position, rows in self._sliced:
             values[position] = values[position][rows]
         for position, kernel, arguments, spent in self._steps:

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Linear, Node, Operation, Pointwise
+from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Node, Operation, Pointwise
 
+_new: Any = tuple.__new__  # a named tuple's own constructor takes three times as long
 SCALARS = (int, float, complex, type(None))
 SUPPORTED = (
     "Use arithmetic, ufuncs, np.where, np.clip, row indexing, np.concatenate and the operators in `ops`; "
-    "write any other linear map of the rows as a sparse operator."
+    "write any other linear map of the rows as an operator."
 )
 
 
@@ -46,28 +47,35 @@ class Tape:
                 size = len(value)
             elif value.ndim:
                 value = value.copy()  # rhs may yet reuse the array, and it is not read until rhs returns
-        self.nodes.append(Node(None, (), size))
+        self.nodes.append(_new(Node, (None, (), size)))
         self.values.append(value)
         return len(self.nodes) - 1
 
     def add(self, operation: Operation, arguments: tuple[int, ...], size: int | None) -> "Recorded":
-        self.nodes.append(Node(operation, arguments, size))
+        self.nodes.append(_new(Node, (operation, arguments, size)))
         self.values.append(None)
-        return Recorded(self, len(self.nodes) - 1)
+        return Recorded(self, len(self.values) - 1)
 
     def pointwise(self, function: Kernel, *operands: Any) -> "Recorded":
-        arguments = tuple(map(self.enter, operands))
-        sizes = {self.nodes[argument].size for argument in arguments}
-        sizes.discard(None)
-        if len(sizes) > 1:
-            if 1 not in sizes or len(sizes) > 2:
-                raise AdapterError(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
-            sizes.remove(1)
-            arguments = tuple(self._repeated(argument, *sizes) for argument in arguments)
-        return self.add(Pointwise(function), arguments, sizes.pop() if sizes else None)
+        arguments, nodes = tuple(map(self.enter, operands)), self.nodes
+        size = None
+        for argument in arguments:
+            own = nodes[argument].size
+            if size is None:
+                size = own
+            elif own != size and own is not None:
+                return self._broadcast(function, arguments)
+        return self.add(_new(Pointwise, (function,)), arguments, size)
 
-    def linear(self, operator: Linear, operand: Any) -> "Recorded":
-        return self.add(operator, (self.with_rows(operand),), operator.matrix.shape[0])
+    def _broadcast(self, function: Kernel, arguments: tuple[int, ...]) -> "Recorded":
+        sizes = {self.nodes[argument].size for argument in arguments} - {None}
+        if 1 not in sizes or len(sizes) > 2:
+            raise AdapterError(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
+        (size,) = sizes - {1}
+        return self.add(Pointwise(function), tuple(self.repeated(argument, size) for argument in arguments), size)
+
+    def apply(self, operator: Operation, operand: Any, size: int) -> "Recorded":
+        return self.add(operator, (self.with_rows(operand),), size)
 
     def concatenate(self, parts: Sequence[Any]) -> "Recorded":
         arguments = tuple(self.with_rows(part) for part in parts)
@@ -84,12 +92,12 @@ class Tape:
 
     def finish(self, result: Any) -> Graph:
         """The graph whose last node is `result`."""
-        node = self._repeated(self.with_rows(result), self.nodes[0].size)
+        node = self.repeated(self.with_rows(result), self.nodes[0].size)
         if node != len(self.nodes) - 1 or node == 0:
             self.add(Pointwise(np.asarray), (node,), self.nodes[node].size)
         return tuple(self.nodes)
 
-    def _repeated(self, node: int, size: int | None) -> int:
+    def repeated(self, node: int, size: int | None) -> int:
         """A node of one row, broadcast to `size` rows. Any other node is returned as it is."""
         if self.nodes[node].size != 1 or size == 1:
             return node
@@ -137,6 +145,23 @@ class Recorded(NDArrayOperatorsMixin):
 
     def __mul__(self, other: Any) -> "Recorded":
         return self.tape.pointwise(np.multiply, self, other)
+
+    def __truediv__(self, other: Any) -> "Recorded":
+        return self.tape.pointwise(np.divide, self, other)
+
+    def __radd__(self, other: Any) -> "Recorded":
+        return self.tape.pointwise(np.add, other, self)
+
+    def __rsub__(self, other: Any) -> "Recorded":
+        return self.tape.pointwise(np.subtract, other, self)
+
+    def __rmul__(self, other: Any) -> "Recorded":
+        return self.tape.pointwise(np.multiply, other, self)
+
+    def __pow__(self, other: Any) -> "Recorded":
+        if type(other) is int and other == 2:  # as NumPy does
+            return self.tape.pointwise(np.square, self)
+        return self.tape.pointwise(np.power, self, other)
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -1,0 +1,37 @@
+"""The product of a small matrix and a few long rows. BLAS spends longer packing those than multiplying them."""
+
+import numpy as np
+
+from tdbcur_adapters.compiled.groups import WIDTH
+from tdbcur_adapters.compiled.loops import compiled
+from tdbcur_adapters.graph.nodes import Array
+
+# A tile of this many rows by two vectors is summed in registers. The last tiles overlap those before them.
+TILE_ROWS, TILE_WIDTH = 4, 2 * WIDTH
+PANEL = 256  # columns of the right factor that stay in the first-level cache
+_TILE = [(i, half) for i in range(TILE_ROWS) for half in (0, 1)]
+SOURCE = "\n".join(
+    [
+        "def loop(left, right, out):",
+        "    stride, (height, k) = right.strides[0] // 8, out.shape",
+        f"    for panel in range(0, k, {PANEL}):",
+        f"        for top in range(0, height, {TILE_ROWS}):",
+        f"            for first in range(panel, min(panel + {PANEL}, k), {TILE_WIDTH}):",
+        f"                i, j = min(top, height - {TILE_ROWS}), min(first, k - {TILE_WIDTH})",
+        "                " + "".join(f"sum{i}{half} = " for i, half in _TILE) + "spread(0.0)",
+        "                for e in range(len(right)):",
+        f"                    x0, x1 = load(right, e * stride + j), load(right, e * stride + j + {WIDTH})",
+        *(f"                    w{i} = spread(left[uintp(i + {i}), e])" for i in range(TILE_ROWS)),
+        *(f"                    sum{i}{half} = multiply_add(w{i}, x{half}, sum{i}{half})" for i, half in _TILE),
+        *(f"                store(out, (i + {i}) * k + j + {half * WIDTH}, sum{i}{half})" for i, half in _TILE),
+        "",
+    ]
+)
+SIGNATURE = "void(f8[:, ::1], Array(f8, 2, 'A', readonly=True), f8[:, ::1])"
+
+
+def multiply(left: Array, right: Array, out: Array) -> None:
+    if len(out) < TILE_ROWS or out.shape[1] < TILE_WIDTH or right.strides[1] != right.itemsize:
+        np.matmul(left, right, out=out)
+    else:
+        compiled(SOURCE, SIGNATURE)(np.ascontiguousarray(left, float), right, out)

@@ -1,0 +1,57 @@
+"""Hooks for a matrix differential equation, whose samples interact."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.form import Form, Params, Rhs, broadcast
+from tdbcur_adapters.graph.cross import Cross
+from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.record import Tape
+from tdbcur_adapters.operators import ColumnOperator, Operator, by_name, sparse_or_dense
+from tdbcur_wrap import LowRank, hookimpl
+
+
+class Coupled:
+    """Like `Spectral`, with `column_operators` as well: for one of those, `ops.B(v)` is v · Bᵀ.
+
+    B is s × s: a sparse matrix, a dense one, or a linear function from (s, k) to (s, k).
+    """
+
+    def __init__(
+        self,
+        rhs: Rhs,
+        operators: Mapping[str, Any] | None = None,
+        column_operators: Mapping[str, Any] | None = None,
+        fields: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._rhs, self._fields = rhs, fields
+        self._down = {name: sparse_or_dense(name, each) for name, each in by_name(operators).items()}
+        self._across = {name: ColumnOperator(name, each) for name, each in by_name(column_operators).items()}
+        for name in self._down.keys() & self._across.keys():
+            raise AdapterError(f"{name!r} names both an operator and a column operator. Rename one.")
+        self._forms: dict[int, Form] = {}
+        self._form(1)  # to check the arguments now
+
+    @hookimpl
+    def rhs_columns(self, t: float, state: Array, params: Params) -> Any:
+        return self._form(state.shape[1]).plain(t, state, params)
+
+    @hookimpl
+    def rhs_cross(self, t: float, ensemble: LowRank, params: Params, rows: Index, columns: Index) -> tuple[Any, Any]:
+        size, count = len(ensemble.U), len(ensemble.Y)
+        program, values = self._form(count).record(t, params, Tape(size, count))
+        cross, last = Cross(program.graph, values, ensemble.U * ensemble.S, ensemble.Y, columns), len(values) - 1
+        if program.graph[last].size != size:
+            raise AdapterError(f"rhs returns {program.graph[last].size} rows. Return one for each of {size} unknowns.")
+        return (
+            broadcast(cross.entries(last, rows, None), (len(rows), count)),
+            broadcast(cross.entries(last, None, columns), (size, len(columns))),
+        )
+
+    def _form(self, count: int) -> Form:
+        if count not in self._forms:
+            across: dict[str, Operator] = {name: partial(each, count=count) for name, each in self._across.items()}
+            self._forms[count] = Form(self._rhs, {**self._down, **across}, self._fields)
+        return self._forms[count]

@@ -1,0 +1,107 @@
+"""Linear operations that read every row, such as an FFT, a dense matrix or a solve.
+
+Such an operation A has no halo. But the sampled columns know its argument G and its result A G on every row, and any
+other sample's argument g is close to their span. So on the wanted rows p,
+
+    (A g)[p] ≈ (A G)[p] · G[q]⁺ · g[q],
+
+where the *picks* q are a few rows of the argument, chosen from G. The first two factors are the *fit*.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.graph.nodes import Array, Index, Kernel
+
+# Linearity holds within eps to this power, which leaves room for an iterative or ill-conditioned solve.
+LINEARITY_POWER = 0.45
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Maps the argument on the picks to the result on the wanted rows."""
+
+    weights: Array
+    imaginary: Array | None = None  # where the map is linear over the reals only, the weights of the imaginary part
+
+    def __call__(self, values: Array) -> Array:
+        if self.imaginary is None:
+            return self.weights @ values
+        return self.weights @ values.real + self.imaginary @ values.imag
+
+
+class Dense:
+    """A linear `function` from (size, k) to (any size, k). `name` describes it in errors."""
+
+    def __init__(self, function: Callable[[Array], Any], name: str, size: int) -> None:
+        self._function, self.name, self._size = function, name, size
+        self._over_complex: dict[np.dtype[Any], bool] = {}
+
+    def apply(self, values: Array) -> Array:
+        """The function may overwrite its argument and reuse its result, so it keeps neither."""
+        result = np.array(self._function(np.array(values)))
+        if result.ndim != 2 or result.shape[1] != values.shape[1] or result.dtype.kind not in "biufc":
+            raise AdapterError(
+                f"{self.name} gave {result.dtype} of shape {result.shape} for shape {values.shape}. "
+                "It must map (rows, k) to (rows, k), acting along axis 0."
+            )
+        return result
+
+    def reads(self, rows: Index, argument: int) -> Index:
+        return np.arange(self._size if len(rows) else 0)
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+        return lambda values: self.apply(values)[rows] if len(rows) else values[:0]
+
+    def whole(self, size: int | None) -> Kernel:
+        return self.apply
+
+    def picks(self, first: Array, last: Array) -> Index:
+        """Rows on which the columns' argument can be fitted, from the `first` call of a window to the `last`."""
+        return np.sort(pivots(np.hstack([first, last]))[1])
+
+    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Kernel:
+        G = inexact(G)
+        precision = np.finfo(G.dtype)
+        round_off = precision.eps * (16 if precision.bits == 64 else 1) * np.abs(G).max()
+        inverse = scipy.linalg.pinv(G[picks], atol=max(round_off, precision.tiny), rtol=0, check_finite=False)
+        if self.over_complex(G.dtype):
+            return Fit(AG[rows] @ inverse)
+        real, imaginary = AG[rows], self.apply(1j * G)[rows]
+        return Fit(real @ inverse.real + imaginary @ inverse.imag, imaginary @ inverse.real - real @ inverse.imag)
+
+    def over_complex(self, dtype: np.dtype[Any]) -> bool:
+        """Whether A (i g) is i A g for arguments of `dtype`, as it is not for `irfft`. Raises if A is not linear."""
+        if dtype not in self._over_complex:
+            x, y, z = np.random.default_rng(0).standard_normal((3, self._size))
+            x, y = (x + 1j * z, y - 1j * x) if dtype.kind == "c" else (x, y)
+            trials = np.column_stack([x, y, 3 * x - 2 * y, 1j * x if dtype.kind == "c" else x]).astype(dtype)
+            results = inexact(self.apply(trials))
+            eps = max(np.finfo(dtype).eps, np.finfo(results.dtype).eps)
+            allowed = eps**LINEARITY_POWER * np.abs(results).max()
+            Ax, Ay, blend, turned = results.T
+            if not np.abs(self.apply(trials[:, :1])[:, 0] - Ax).max() <= allowed:
+                raise AdapterError(f"{self.name} mixes its columns, or gives NaN. Make it act along axis 0.")
+            if not np.abs(3 * Ax - 2 * Ay - blend).max() <= allowed:
+                raise AdapterError(
+                    f"{self.name} is not linear, so it cannot be restricted to a few rows. Move its constant and "
+                    "nonlinear parts out of it, and let any solve in it converge to 1e-9."
+                )
+            self._over_complex[dtype] = dtype.kind != "c" or bool(np.abs(turned - 1j * Ax).max() <= allowed)
+        return self._over_complex[dtype]
+
+
+def pivots(columns: Array) -> tuple[Array, Index]:
+    """An orthonormal basis of `columns` (n, r), and its QDEIM rows."""
+    Q = scipy.linalg.qr(inexact(columns), mode="economic", check_finite=False)[0]
+    order = scipy.linalg.qr(Q.conj().T, mode="r", pivoting=True, check_finite=False)[1]
+    return Q, order[: Q.shape[1]].astype(np.intp)
+
+
+def inexact(values: Array) -> Array:
+    return values if values.dtype.kind in "fc" else values.astype(float)

@@ -1,0 +1,54 @@
+"""Fold the fill into the sparse operators that act on the state itself.
+
+In a window the state on the support is `fill @ values`. An operator A then gives (A · fill) @ values, which needs no
+halo for the many samples. So each such result is treated as further rows of a taller state, and one small matrix
+makes all the rows of that state that are read.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from tdbcur_adapters.graph.nodes import Gather, Graph, Index, Linear, Node, locate
+from tdbcur_adapters.graph.plan import require_read
+
+
+class Fold:
+    """`graph` reads the taller state. Every node keeps its position."""
+
+    def __init__(self, graph: Graph, used: list[int]) -> None:
+        self._original, self._size = graph, graph[0].size or 1
+        self._folded: dict[int, range] = {}
+        end = self._size
+        for position in used:
+            operation, arguments, size = graph[position]
+            if isinstance(operation, Linear) and size and self._is_state(arguments[0]):
+                self._folded[position] = range(end, end + size)
+                end += size
+        self.graph = tuple(
+            Node(Gather(self._folded[i]), (0,), node.size) if i in self._folded else node
+            for i, node in enumerate(graph)
+        )
+
+    def matrix(self, tall: Index, support: Index) -> Any:
+        """The sparse map from the state on `support` to the rows `tall` of the taller state."""
+        own = tall[tall < self._size]
+        parts = [(np.ones(len(own), np.float32), own, np.ones(len(own), np.intp))]
+        for position, place in self._folded.items():
+            operation, (argument,), _ = self._original[position]
+            assert isinstance(operation, Linear)
+            entries, starts = operation.entries(tall[(tall >= place.start) & (tall < place.stop)] - place.start)
+            reads = operation.matrix.indices[entries]
+            if isinstance(gather := self._original[argument].operation, Gather):
+                reads = gather.sources(reads)
+            parts.append((operation.matrix.data[entries], reads, np.diff(starts)))
+        data, reads, lengths = map(np.concatenate, zip(*parts, strict=True))
+        require_read(reads, support)
+        return scipy.sparse.csr_array(
+            (data, locate(reads, support), np.r_[0, np.cumsum(lengths)]), shape=(len(tall), len(support))
+        )
+
+    def _is_state(self, position: int) -> bool:
+        operation, arguments, _ = self._original[position]
+        return position == 0 or (isinstance(operation, Gather) and arguments == (0,))

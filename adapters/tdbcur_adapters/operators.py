@@ -1,0 +1,157 @@
+"""The operators and fields that a right-hand side reaches through `ops`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.graph.cross import Across
+from tdbcur_adapters.graph.dense import Dense
+from tdbcur_adapters.graph.nodes import Array, Linear
+from tdbcur_adapters.graph.record import Recorded, Tape
+
+
+class Operator(Protocol):
+    def __call__(self, tape: Any, operand: Any) -> Any:
+        """Apply it to a (rows, k) `operand`: at once if `tape` is None, and otherwise on the tape."""
+
+
+class Ops:
+    """The `ops` argument of rhs: plain arrays and products, or recorded ones if there is a tape."""
+
+    __slots__ = ("_fields", "_operators", "_tape")
+
+    def __init__(self, operators: Mapping[str, Operator], fields: dict[str, Array], tape: Tape | None) -> None:
+        self._operators, self._fields, self._tape = operators, fields, tape
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._operators:
+            return partial(self._operators[name], self._tape)
+        if name in self._fields:
+            field = self._fields[name]
+            return field if self._tape is None else Recorded(self._tape, self._tape.with_rows(field))
+        raise AdapterError(
+            f"rhs uses ops.{name}, but the operators are {list(self._operators)} and the fields are "
+            f"{list(self._fields)}. Pass it to the adapter, or correct the name."
+        )
+
+
+class SparseOperator:
+    def __init__(self, name: str, matrix: Any) -> None:
+        if getattr(matrix, "ndim", 0) != 2 or not hasattr(matrix, "nonzero"):
+            raise AdapterError(f"Operator {name!r} is not a 2D matrix. Give a SciPy sparse matrix, or use Spectral.")
+        csr = scipy.sparse.csr_array(matrix, copy=True)
+        csr.sum_duplicates()
+        csr.eliminate_zeros()  # a stored zero would widen the support
+        _require_finite(name, csr.data)
+        self._name, self._linear = name, Linear(csr)
+
+    def __call__(self, tape: Tape | None, operand: Any) -> Any:
+        operation, size = self.operation(operand_shape(self._name, operand))
+        return self._linear.matrix @ operand if tape is None else tape.apply(operation, operand, size)
+
+    def operation(self, shape: tuple[int, ...]) -> tuple[Linear, int]:
+        """The node for an operand of `shape`, and the rows of its result."""
+        _require_fit(self._name, self._linear.matrix.shape, shape)
+        return self._linear, self._linear.matrix.shape[0]
+
+
+class DenseOperator:
+    """A dense matrix, a `LinearOperator` or a function."""
+
+    def __init__(self, name: str, operator: Any) -> None:
+        if not callable(operator):
+            operator = np.array(operator) if isinstance(operator, list | np.ndarray) else np.array(None)
+            if operator.ndim != 2 or operator.dtype.kind not in "biufc":
+                raise AdapterError(
+                    f"Operator {name!r} is not a 2D matrix or a function. Give one that maps (rows, k) to (rows, k)."
+                )
+            _require_finite(name, operator)
+        self._name, self._shape = name, getattr(operator, "shape", None)
+        self._function: Callable[[Array], Any] = operator if callable(operator) else partial(np.matmul, operator)
+        self._by_size: dict[int, tuple[Dense, int]] = {}
+
+    def __call__(self, tape: Tape | None, operand: Any) -> Any:
+        operation, size = self.operation(operand_shape(self._name, operand))
+        return operation.apply(operand) if tape is None else tape.apply(operation, operand, size)
+
+    def operation(self, shape: tuple[int, ...]) -> tuple[Dense, int]:
+        if shape[0] not in self._by_size:
+            if self._shape is not None:
+                _require_fit(self._name, self._shape, shape)
+            dense = Dense(self._function, f"Operator {self._name!r}", shape[0])
+            try:
+                size = len(dense.apply(np.ones((shape[0], 3))))
+            except (ValueError, IndexError) as error:
+                raise AdapterError(
+                    f"Operator {self._name!r} raised {error!r} for shape {shape[0], 3}. It must take (rows, k) "
+                    "for any k, and act along axis 0."
+                ) from error
+            self._by_size[shape[0]] = dense, size
+        return self._by_size[shape[0]]
+
+
+class ColumnOperator:
+    """A square operator B that acts along the samples: v · Bᵀ."""
+
+    def __init__(self, name: str, operator: Any) -> None:
+        self._name, self._operator = name, sparse_or_dense(name, operator)
+
+    def __call__(self, tape: Tape | None, operand: Any, count: int) -> Any:
+        """Apply it where there are `count` samples. `operand` may have one column for them all."""
+        rows = operand_shape(self._name, operand)[0]
+        try:
+            operation, size = self._operator.operation((count, rows))
+        except AdapterError as error:
+            error.add_note(f"A column operator acts on the transpose, whose rows are the {count} samples.")
+            raise
+        if size != count:
+            raise AdapterError(f"Column operator {self._name!r} maps {count} samples to {size}. Give a square one.")
+        if tape is None:
+            return Across(operation).whole(rows)(np.broadcast_to(operand, (rows, count)))
+        return tape.apply(Across(operation), operand, rows)
+
+
+def sparse_or_dense(name: str, operator: Any) -> SparseOperator | DenseOperator:
+    return (SparseOperator if scipy.sparse.issparse(operator) else DenseOperator)(name, operator)
+
+
+def by_name(items: Any) -> Mapping[str, Any]:
+    if items is not None and not isinstance(items, Mapping):
+        raise AdapterError(f"The adapter got a {type(items).__name__}. Give operators and fields as dicts.")
+    for name in items or {}:
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+            raise AdapterError(f"{name!r} cannot follow `ops.`. Use a Python name that starts with a letter.")
+    return items or {}
+
+
+def as_field(name: str, values: Any) -> Array:
+    field = np.array(values)
+    if field.dtype.kind not in "biufc" or field.ndim == 0:
+        raise AdapterError(f"Field {name!r} is not an array of numbers. Give one value for each row.")
+    field = field.reshape(-1, 1)
+    field.flags.writeable = False
+    return field
+
+
+def operand_shape(name: str, operand: Any) -> tuple[int, ...]:
+    shape: tuple[int, ...] = getattr(operand, "shape", ())
+    if len(shape) != 2:
+        raise AdapterError(f"Operator {name!r} is applied to shape {shape}. Its argument must be (rows, samples).")
+    return shape
+
+
+def _require_fit(name: str, own: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if shape[0] != own[1]:
+        raise AdapterError(
+            f"Operator {name!r} has shape {own} but is applied to shape {shape}. "
+            "Give it one column for each row of its argument, which is (rows, samples)."
+        )
+
+
+def _require_finite(name: str, entries: Array) -> None:
+    if not np.isfinite(entries).all():
+        raise AdapterError(f"Operator {name!r} holds a NaN or an infinity. Check its assembly.")

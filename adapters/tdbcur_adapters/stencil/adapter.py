@@ -1,0 +1,144 @@
+"""Hooks for a right-hand side built from finite-difference weights."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.form import Form, Params, Rhs, broadcast
+from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.grids import grid_shape, spacings, whole
+from tdbcur_adapters.operators import by_name, operand_shape
+from tdbcur_adapters.stencil.boundaries import sides_by_axis
+from tdbcur_adapters.stencil.ghosts import GhostTape
+from tdbcur_adapters.stencil.grid import Boundary, Grid, Offsets
+from tdbcur_wrap import hookimpl
+
+
+class Stencil:
+    """Like `Sparse`, on a grid of `shape`, with each operator given as weights by offset.
+
+    `ops.NAME(v)` at point i is the sum of weight · v[i + offset]. The state is one grid or several, and `boundary`
+    describes it. `boundary` is "periodic", "dirichlet", "neumann", a `Dirichlet` or a `Neumann`; or a list with one of
+    those, or a (low, high) pair, for each axis; or a dict of any of these by the names of the fields of y0.
+    `spacing` is needed only for a Neumann value that is not zero.
+    """
+
+    def __init__(
+        self,
+        rhs: Rhs,
+        shape: Any,
+        operators: Mapping[str, Any] | None = None,
+        boundary: Any = "periodic",
+        fields: Mapping[str, Any] | None = None,
+        *,
+        spacing: Any = None,
+    ) -> None:
+        shape = grid_shape(shape)
+        named = boundary if isinstance(boundary, Mapping) else {None: boundary}
+        self._boundaries = {name: sides_by_axis(each, len(shape)) for name, each in named.items()}
+        periodic = {tuple(sides is None for sides in each) for each in self._boundaries.values()}
+        if len(periodic) != 1:
+            raise AdapterError("boundary must make an axis periodic for every field, or for none. Give each the same.")
+        self._walled = not all(*periodic)
+        self._grid = Grid(shape, _spacing(spacing, len(shape)), *periodic)
+        stencils = {name: _Operator(name, each, self._grid) for name, each in by_name(operators).items()}
+        self._form = Form(rhs, stencils, {name: _on_grid(name, each, shape) for name, each in by_name(fields).items()})
+
+    @hookimpl
+    def rhs_columns(self, t: float, state: Array, params: Params, y0_shape: Any) -> Any:
+        tape = self._tape(t, params, state.shape[1], y0_shape)
+        if not self._walled:
+            return self._form.columns(t, state, params, lambda: tape)
+        program, values = self._form.record(t, params, tape)
+        return broadcast(program.whole(values, state), state.shape)
+
+    @hookimpl
+    def rhs_rows(self, t: float, state: Array, params: Params, rows: Index, support: Index, y0_shape: Any) -> Any:
+        return self._form.rows(t, state, None, params, rows, support, self._tape(t, params, state.shape[1], y0_shape))
+
+    @hookimpl
+    def filled_rows(
+        self, t: float, fill: Array, values: Array, params: Params, rows: Index, support: Index, y0_shape: Any
+    ) -> Any:
+        return self._form.rows(t, values, fill, params, rows, support, self._tape(t, params, values.shape[1], y0_shape))
+
+    @hookimpl
+    def adjacency(self, rows: Index, times: tuple[float, ...], params: Params, y0_shape: Any) -> Index:
+        return self._form.reads(rows, times, params, lambda: self._tape(times[0], params, 1, y0_shape))
+
+    def _tape(self, t: float, params: Params, width: int, y0_shape: Any) -> GhostTape:
+        shapes = y0_shape if isinstance(y0_shape, dict) else {None: y0_shape}
+        if None not in self._boundaries and self._boundaries.keys() != shapes.keys():
+            raise AdapterError(
+                f"boundary names the fields {list(self._boundaries)}, but y0 has {[*filter(None, shapes)]}. "
+                "Make y0 a dict with those names, and give each a boundary."
+            )
+        boundaries: list[Boundary] = []
+        for name, shape in shapes.items():
+            boundaries += [self._boundaries.get(name) or self._boundaries[None]] * self._grids_in(shape)
+        return GhostTape(self._grid, tuple(boundaries), t, params, width)
+
+    def _grids_in(self, shape: tuple[int, ...]) -> int:
+        own, size = self._grid.shape, self._grid.size
+        if shape[-len(own) :] == own or shape[-1:] == (size,) or (len(shape) == 1 and shape[0] % size == 0):
+            return int(np.prod(shape)) // size
+        raise AdapterError(
+            f"y0 has shape {shape}, but the grid has shape {own}. Give each field the grid's shape; "
+            "several may be stacked along a first axis, or named in a dict."
+        )
+
+
+class _Operator:
+    def __init__(self, name: str, weights: Any, grid: Grid) -> None:
+        self._name, self._grid, self._offsets = name, grid, _offsets(name, weights, len(grid.shape))
+
+    def __call__(self, tape: GhostTape | None, operand: Any) -> Any:
+        rows, grid = operand_shape(self._name, operand)[0], self._grid
+        if rows % grid.size or not rows:
+            raise AdapterError(
+                f"Operator {self._name!r} is applied to {rows} rows, but the grid has {grid.size} points. "
+                "Apply it to one field, or to several stacked whole."
+            )
+        if tape is None:
+            return grid.stencil(self._offsets, (0,) * len(grid.shape), rows // grid.size).matrix @ operand
+        return tape.stencil(self._offsets, operand)
+
+
+def _offsets(name: str, weights: Any, dimensions: int) -> Offsets:
+    if not isinstance(weights, Mapping) or not weights:
+        raise AdapterError(f"Operator {name!r} is not a dict of weights by offset. Give one such as {{(0, 1): 1.0}}.")
+    pairs = []
+    for key, weight in weights.items():
+        offset = tuple(whole(f"An offset of operator {name!r}", i) for i in (key if isinstance(key, tuple) else [key]))
+        if len(offset) != dimensions:
+            raise AdapterError(
+                f"Operator {name!r} has the offset {key!r}, but the grid has {dimensions} axes. Give one number for "
+                "each; central, upwind and laplacian take one spacing for each."
+            )
+        if not isinstance(weight, int | float | complex | np.number) or not np.isfinite(weight):
+            raise AdapterError(
+                f"Operator {name!r} has the weight {weight!r} at {key!r}. Give a finite number, and put any "
+                "coefficient that varies in `fields`."
+            )
+        pairs.append((offset, np.asarray(weight).item()))
+    return tuple(pairs)
+
+
+def _spacing(spacing: Any, dimensions: int) -> tuple[float, ...] | None:
+    if spacing is None:
+        return None
+    steps = spacings(spacing)
+    if len(steps) not in (1, dimensions):
+        raise AdapterError(f"spacing is {spacing!r}, but the grid has {dimensions} axes. Give one, or one for each.")
+    return steps * (dimensions // len(steps))
+
+
+def _on_grid(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    field = np.asarray(values)
+    if field.shape == (np.prod(shape),) or field.shape[1:] == shape:
+        return field
+    if field.ndim != len(shape) or any(size not in (1, own) for size, own in zip(field.shape, shape, strict=True)):
+        raise AdapterError(f"Field {name!r} has shape {field.shape}, but the grid has {shape}. Give it that shape.")
+    return np.broadcast_to(field, shape)

@@ -1,0 +1,1 @@
+"""The studies of Donello et al., rerun. `published/` holds the points of their plots."""

@@ -1,0 +1,72 @@
+"""The classic method for samples that interact. Rows and columns then need each other at every stage.
+
+The solver sees each stage's state as the CUR product of that stage's rows and columns. A stage lies off the rank-r
+matrices by a slope of rank 2r or so, and cutting it to rank r would leave a first-order error. So twice the rank is
+sampled, and only the step's result is cut.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.errors import NonFiniteError
+from tdbcur_wrap.hooks.agreement import Call
+from tdbcur_wrap.hooks.cross import audit_cross
+from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.integrate.classic import ClassicIntegrator
+from tdbcur_wrap.linalg.cur import Rebuilt, rebuild
+from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
+from tdbcur_wrap.linalg.selection import select
+
+
+class LockstepIntegrator(ClassicIntegrator):
+    def _step(self, state: Factors, rank: int, step: Step, *, audited: bool) -> Rebuilt:
+        model, tableau, (t, dt) = self.stepper.model, self.stepper.tableau, step
+        rows, columns = self._choose(state, rank, t)
+        start = state.rows(rows), state.columns(columns)
+        slopes: list[tuple[Array, Array]] = []
+
+        def after(weights: Array) -> Rebuilt:
+            on_rows, on_columns = (
+                part + sum(dt * weight * slope[i] for weight, slope in zip(weights.tolist(), slopes, strict=False))
+                for i, part in enumerate(start)
+            )
+            self._require_finite(state, t + dt, on_rows, on_columns, columns)
+            scale = model.layout.scale(on_columns)
+            basis, sizes, _ = np.linalg.svd(scaled(on_columns, scale), full_matrices=False)
+            return rebuild(basis, columns, rows, on_rows, scale, sizes)
+
+        for node, weights in zip(tableau.c.tolist(), tableau.A, strict=True):
+            slopes.append(self._slope(t + node * dt, after(weights).state if slopes else state, rows, columns))
+        result = after(tableau.b)
+        if audited:
+            audit_cross(model, Call(t, dt, model.samples.batch(columns), start[1], slopes[0][1]), rows, slopes[0][0])
+        return replace(result, state=result.state.truncated(rank))
+
+    def _choose(self, state: Factors, rank: int, t: float) -> tuple[Index, Index]:
+        """Rows and columns that suit both the state and its slope, which a first look shows."""
+        options = self.options
+        rows, columns = (np.sort(select(basis, rank, options.selection)) for basis in (state.U, state.Y))
+        on_rows, on_columns = self._slope(t, state, rows, columns)
+        self._require_finite(state, t, on_rows, on_columns, columns)
+        across = orthonormal(np.hstack([state.Y, on_rows.T]))
+        down = orthonormal(np.hstack([state.U, scaled(on_columns, self.stepper.model.layout.scale(on_columns))]))
+        columns = select(across, across.shape[1] + options.extra_columns, options.selection, options.inverse_bound)
+        rows = select(down, len(columns) + options.extra_rows, options.selection, options.inverse_bound)
+        return np.sort(rows), np.sort(columns)
+
+    def _slope(self, t: float, state: Factors, rows: Index, columns: Index) -> tuple[Array, Array]:
+        return self.stepper.model.cross(t, state.scale * state.U, state.S, state.Y, rows, columns)
+
+    def _require_finite(self, state: Factors, t: float, on_rows: Array, on_columns: Array, columns: Index) -> None:
+        with np.errstate(over="ignore"):  # nor may a norm overflow
+            bad = [*columns[~np.isfinite((abs(on_columns) ** 2).sum(axis=0))]]
+            bad += [*np.flatnonzero(~np.isfinite((abs(on_rows) ** 2).sum(axis=0)))]
+        if bad:
+            raise NonFiniteError(
+                f"At rank {state.rank}, {self.stepper.model.samples.describe(int(bad[0]))} turned NaN or infinite at "
+                f"t = {t:.10g}. Lower dt if the solver is unstable there, or raise the rank. solve_full tells which.",
+                int(bad[0]),
+                t,
+            )
