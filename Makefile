@@ -2,10 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install-test
+.PHONY: demo paper test lint install-test
 
 demo: .venv/product
 	$(BIN)/tdbcur run burgers --samples 2000
+
+paper: .venv/product
+	cd benchmarks && ../$(BIN)/python -m paper
 
 test: .venv/test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -23,7 +26,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q -e '.[numba]'
 	@touch $@
 
 .venv/test .venv/lint: pyproject.toml | $(BIN)/python

@@ -106,6 +106,18 @@ def run(problem, entry=tw.solve, **options):
     return entry(problem.solver, problem.t_span, problem.y0, problem.samples, dt=problem.dt, **options)
 
 
+def meets_tol(problem, *tols, **options):
+    """`check` passes, and each of `tols` is met at low rank against the full model, in every field."""
+    run(problem, tw.check)
+    full = run(problem, tw.solve_full, **options).final
+    for tol in tols:
+        solution = run(problem, tol=tol, **options)
+        assert solution.stats.method != "full"
+        for rows in full._layout.slices:
+            assert relative(solution.final.to_dense()[rows], full.to_dense()[rows]) < tol
+    return solution
+
+
 def random_matrix(rng, shape, dtype=float):
     matrix = rng.standard_normal(shape)
     return matrix + 1j * rng.standard_normal(shape) if dtype is complex else matrix

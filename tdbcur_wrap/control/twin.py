@@ -1,7 +1,7 @@
 """Measure the error where samples interact, so that none can be run alone.
 
 The *twin* is a second low-rank run from the start, at a higher rank and never reset. The estimate is the distance
-between the two. In each window the twin also samples some columns at random, to find what neither run has seen.
+between the two. The twin also scouts, sampling every column in turn, to find what neither run has seen.
 A snapshot's `truth` holds the twin as its left factor above its right.
 """
 
@@ -20,19 +20,23 @@ from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, from_product
 from tdbcur_wrap.linalg.widen import widen
 
-# The twin's rank over the run's, before its random columns. More makes the estimate sharper, and dearer.
+# The twin's rank over the run's, before its scouts. More makes the estimate sharper, and dearer.
 RICHER = 1.5
 # An estimate that grows this many times in one window means that the twin has found something.
 SUDDEN = 30
+# Steps for which the twin holds its scouts. Fewer cover the columns sooner, and cost more factorisations.
+SCOUT_STEPS = 3
 
 
 class Twin:
-    """Stands in for `Witnesses`. `count` is the number of random columns, and 0 turns the twin off."""
+    """Stands in for `Witnesses`. `count` is the number of scouts, and 0 turns the twin off."""
 
     def __init__(self, study: Study, count: int, seed: int, tol: float) -> None:
-        self._study, self._layout, self._seed, self._tol = study, study.model.layout, seed, tol
+        self._study, self._layout, self._tol = study, study.model.layout, tol
         self._integrator = LockstepIntegrator(Classic(), study.stepper)
         self.count = self.side_columns = min(count, study.model.samples.count)
+        runs = np.array_split(np.arange(study.model.samples.count), max(self.count, 1))
+        self._runs = [np.random.default_rng([seed, i]).permutation(run) for i, run in enumerate(runs)]
 
     def start(self, state: Factors, control: Control) -> Journal:
         snapshot = Snapshot(0, state, _stacked(state), np.zeros(len(state.Y)), np.zeros(len(self._layout.slices)), 0.0)
@@ -44,7 +48,7 @@ class Twin:
         moved = replace(now, position=now.position + len(steps), state=after.state)
         if not self.count:
             return Sighting(moved, float("nan"))
-        twin = self._integrator.advance(self._widened(journal, after.state.rank), steps).state
+        twin = self._advanced(journal, after.state.rank, steps)
         faded = now.recent_norms * np.exp(-len(steps) / (NORM_MEMORY * self._study.clock.total))
         sighting = self.assess(replace(moved, truth=_stacked(twin), recent_norms=faded), journal)
         strain = sighting.snapshot.strain
@@ -81,15 +85,17 @@ class Twin:
     def retire(self, journal: Journal, idle: tuple[int, ...]) -> Journal:
         return journal
 
-    def _widened(self, journal: Journal, rank: int) -> Factors:
-        """The twin with room beyond `rank`, and one random column pinned in each of `count` runs of samples."""
+    def _advanced(self, journal: Journal, rank: int, steps: list[Step]) -> Factors:
+        """The twin after `steps`. It scouts one column in each of `count` runs of samples, taking them in turn."""
         left, right = np.vsplit(journal.now.truth, [self._layout.size])
-        ends = np.arange(self.count + 1) * len(right) // self.count
-        drawn = np.random.default_rng([self._seed, journal.windows]).integers(ends[:-1], ends[1:])
-        modes = min(int(RICHER * rank) + 2, self._study.full_rank)
-        pinned = tuple(dict.fromkeys([*journal.control.forced, *drawn.tolist()]))[: self._study.full_rank - modes]
-        twin = from_product(left, right, self._layout.scale(left))
-        return widen(twin, modes + len(pinned), self._study.smooth_functions, pinned)
+        twin, modes = from_product(left, right, self._layout.scale(left)), int(RICHER * rank) + 2
+        for first in range(0, len(steps), SCOUT_STEPS):
+            turn = (journal.now.position + first) // SCOUT_STEPS
+            scouts = [int(run[turn % len(run)]) for run in self._runs]
+            pinned = tuple(dict.fromkeys([*journal.control.forced, *scouts]))[: max(0, self._study.full_rank - modes)]
+            twin = widen(twin, min(modes + len(pinned), self._study.full_rank), self._study.smooth_functions, pinned)
+            twin = self._integrator.advance(twin, steps[first : first + SCOUT_STEPS]).state
+        return twin
 
     def _difference(self, snapshot: Snapshot) -> list[Array]:
         """The left and right factors of the state less the twin."""

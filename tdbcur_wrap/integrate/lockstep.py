@@ -5,7 +5,7 @@ matrices by a slope of rank 2r or so, and cutting it to rank r would leave a fir
 sampled, and only the step's result is cut.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,10 +17,18 @@ from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.integrate.classic import ClassicIntegrator
 from tdbcur_wrap.linalg.cur import Rebuilt, rebuild
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
-from tdbcur_wrap.linalg.selection import select
+from tdbcur_wrap.linalg.selection import leverage, select
 
 
+@dataclass(frozen=True)
 class LockstepIntegrator(ClassicIntegrator):
+    pinned: tuple[int, ...] = ()  # columns that are sampled at every step
+
+    def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
+        """A pinned column arrives as a unit vector among the idle modes of Y, which the first step would lose."""
+        unit, live = (leverage(Y) > 1 - 1e-5 for Y in (state.Y, state.Y[:, state.S > 0]))
+        return ClassicIntegrator.advance(replace(self, pinned=tuple(np.flatnonzero(unit & ~live))), state, steps)
+
     def _step(self, state: Factors, rank: int, step: Step, *, audited: bool) -> Rebuilt:
         model, tableau, (t, dt) = self.stepper.model, self.stepper.tableau, step
         rows, columns = self._choose(state, rank, t)
@@ -48,13 +56,16 @@ class LockstepIntegrator(ClassicIntegrator):
         """Rows and columns that suit both the state and its slope, which a first look shows."""
         options = self.options
         rows, columns = (np.sort(select(basis, rank, options.selection)) for basis in (state.U, state.Y))
+        pinned = np.array(self.pinned, np.intp)
+        columns = np.union1d(columns, pinned)
         on_rows, on_columns = self._slope(t, state, rows, columns)
         self._require_finite(state, t, on_rows, on_columns, columns)
         across = orthonormal(np.hstack([state.Y, on_rows.T]))
         down = orthonormal(np.hstack([state.U, scaled(on_columns, self.stepper.model.layout.scale(on_columns))]))
         columns = select(across, across.shape[1] + options.extra_columns, options.selection, options.inverse_bound)
+        columns = np.union1d(columns, pinned)
         rows = select(down, len(columns) + options.extra_rows, options.selection, options.inverse_bound)
-        return np.sort(rows), np.sort(columns)
+        return np.sort(rows), columns
 
     def _slope(self, t: float, state: Factors, rows: Index, columns: Index) -> tuple[Array, Array]:
         return self.stepper.model.cross(t, state.scale * state.U, state.S, state.Y, rows, columns)

@@ -16,6 +16,7 @@ from tdbcur_wrap.inputs.scheme import NAMED
 from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.storage.atomic import require_writable
 from tdbcur_wrap.terminal import report
+from tdbcur_wrap.terminal.scaffold import write_plugin
 from tdbcur_wrap.terminal.targets import load_problem
 
 INTERRUPTED = 130
@@ -41,6 +42,11 @@ def _list(options: argparse.Namespace) -> None:
     for problem in registered_problems():
         about = (inspect.getdoc(problem.make) or "").partition("\n")[0]
         print(f"{problem.name:<20} {about} [{problem.source}]")
+
+
+def _new(options: argparse.Namespace) -> None:
+    folder = write_plugin(options.name)
+    print(f"Wrote {folder}/. Install and run it with:\n\n    pip install -e ./{folder}\n    tdbcur run {options.name}")
 
 
 def _check(options: argparse.Namespace) -> None:
@@ -106,6 +112,7 @@ def _parser() -> argparse.ArgumentParser:
     made = {}
     for command, about in (
         (_list, "list the problems that installed plugins register"),
+        (_new, "write a plugin package with one working problem"),
         (_check, "test a problem's hooks against each other"),
         (_run, "solve a problem"),
         (_show, "describe a saved result"),
@@ -113,6 +120,7 @@ def _parser() -> argparse.ArgumentParser:
         # An abbreviation that works today could clash with a later option.
         made[command] = commands.add_parser(command.__name__[1:], help=about, description=about, allow_abbrev=False)
         made[command].set_defaults(command=command)
+    made[_new].add_argument("name", metavar="NAME", help="the name of the problem, and of the new folder")
     for each in made[_check], made[_run]:
         each.add_argument("problem", metavar="PROBLEM", help="a name from `tdbcur list`, or file.py:name")
         each.add_argument("--samples", metavar="COUNT|FILE", help="how many samples, or a file of them")

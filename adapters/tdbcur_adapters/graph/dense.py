@@ -68,26 +68,26 @@ class Dense:
     def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Kernel:
         G = inexact(G)
         precision = np.finfo(G.dtype)
-        round_off = precision.eps * (16 if precision.bits == 64 else 1) * np.abs(G).max()
-        inverse = scipy.linalg.pinv(G[picks], atol=max(round_off, precision.tiny), rtol=0, check_finite=False)
+        round_off = max(precision.eps * (16 if precision.bits == 64 else 1) * np.abs(G).max(), precision.tiny)
         if self.over_complex(G.dtype):
-            return Fit(AG[rows] @ inverse)
-        real, imaginary = AG[rows], self.apply(1j * G)[rows]
-        return Fit(real @ inverse.real + imaginary @ inverse.imag, imaginary @ inverse.real - real @ inverse.imag)
+            return Fit(_times_inverse(AG[rows], G[picks], round_off))
+        both = np.hstack([G[picks], 1j * G[picks]])
+        results = np.hstack([AG[rows], self.apply(1j * G)[rows]])
+        return Fit(*np.hsplit(_times_inverse(results, np.vstack([both.real, both.imag]), round_off), 2))
 
     def over_complex(self, dtype: np.dtype[Any]) -> bool:
         """Whether A (i g) is i A g for arguments of `dtype`, as it is not for `irfft`. Raises if A is not linear."""
         if dtype not in self._over_complex:
             x, y, z = np.random.default_rng(0).standard_normal((3, self._size))
             x, y = (x + 1j * z, y - 1j * x) if dtype.kind == "c" else (x, y)
-            trials = np.column_stack([x, y, 3 * x - 2 * y, 1j * x if dtype.kind == "c" else x]).astype(dtype)
+            trials = np.column_stack([x, y, 3 * x - 5 * y, 1j * x if dtype.kind == "c" else x]).astype(dtype)
             results = inexact(self.apply(trials))
             eps = max(np.finfo(dtype).eps, np.finfo(results.dtype).eps)
             allowed = eps**LINEARITY_POWER * np.abs(results).max()
             Ax, Ay, blend, turned = results.T
             if not np.abs(self.apply(trials[:, :1])[:, 0] - Ax).max() <= allowed:
                 raise AdapterError(f"{self.name} mixes its columns, or gives NaN. Make it act along axis 0.")
-            if not np.abs(3 * Ax - 2 * Ay - blend).max() <= allowed:
+            if not np.abs(3 * Ax - 5 * Ay - blend).max() <= allowed:
                 raise AdapterError(
                     f"{self.name} is not linear, so it cannot be restricted to a few rows. Move its constant and "
                     "nonlinear parts out of it, and let any solve in it converge to 1e-9."
@@ -105,3 +105,10 @@ def pivots(columns: Array) -> tuple[Array, Index]:
 
 def inexact(values: Array) -> Array:
     return values if values.dtype.kind in "fc" else values.astype(float)
+
+
+def _times_inverse(left: Array, right: Array, round_off: float) -> Array:
+    """left · right⁺. The inverse is never formed: its round-off would swamp the large directions."""
+    L, sigma, Wh = np.linalg.svd(right, full_matrices=False)
+    kept = sigma > round_off
+    return (left @ Wh[kept].conj().T / sigma[kept]) @ L[:, kept].conj().T

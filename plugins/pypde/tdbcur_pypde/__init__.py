@@ -1,0 +1,35 @@
+"""Run a py-pde equation through tdbcur-wrap."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tdbcur_wrap import Problem, hookimpl
+
+__all__ = ["brusselator", "from_pde"]
+
+
+def from_pde(equation: Any, grid: Any) -> Any:
+    """A solver for a `pde.PDE` on `grid`. A parameter of the samples replaces the constant of that name."""
+    from tdbcur_pypde.equation import Equation  # py-pde is slow to import, and `tdbcur list` does not need it
+
+    return Equation(equation, grid).solver()
+
+
+def brusselator(samples: int = 1000) -> Problem:
+    """The Brusselator in 2D, written for py-pde, with a random feed and diffusivity."""
+    import pde
+
+    grid = pde.UnitGrid([48, 48])
+    rates = {"u": "d * laplace(u) + 1 - (b + 1) * u + u**2 * v", "v": "0.1 * laplace(v) + b * u - u**2 * v"}
+    x, y = np.moveaxis(grid.cell_coords, -1, 0)
+    y0 = {"u": 1 + 0.5 * np.exp(-((x - 20) ** 2 + (y - 28) ** 2) / 40), "v": np.full(grid.shape, 1.7)}
+    rng = np.random.default_rng(0)
+    params = {"b": rng.uniform(1.6, 1.9, samples), "d": rng.uniform(0.8, 1.2, samples)}
+    return Problem(from_pde(pde.PDE(rates, consts={"b": 1.7, "d": 1}), grid), (0.0, 5.0), y0, params, 0.02)
+
+
+@hookimpl
+def register_problems() -> dict[str, Callable[..., Problem]]:
+    return {"pypde-brusselator": brusselator}
