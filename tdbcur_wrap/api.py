@@ -94,14 +94,15 @@ def solve_full(
         return Run(study, {"method": "full"}, checkpoint, show, started).full()
 
 
-def check(solver: Any, t_span: tuple[float, float], y0: Any, samples: Any, *, dt: float | None = None) -> None:
+def check(solver: Any, t_span: tuple[float, float], y0: Any, samples: Any, *, dt: float | None = None) -> str | None:
     """Raise if the solver's hooks disagree with each other.
 
     On every row, at five times: the row hook gives the same rows as the column hook, `adjacency` covers all
-    that is read, samples are independent, and a call is repeatable.
+    that is read, samples are independent, and a call is repeatable. An adapter such as `Traced` has a
+    description of the solver, which is returned.
     """
     study = make_study(Problem(solver, t_span, y0, samples, dt), None, "euler")
-    check_hooks(study.model, study.initial, study.clock, thorough=True)
+    return check_hooks(study.model, study.initial, study.clock, thorough=True)
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

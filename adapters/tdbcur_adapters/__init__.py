@@ -6,6 +6,7 @@ from tdbcur_adapters.spectral import Spectral, chebyshev, fourier
 from tdbcur_adapters.stencil.adapter import Stencil
 from tdbcur_adapters.stencil.boundaries import Dirichlet, Neumann
 from tdbcur_adapters.stencil.weights import central, laplacian, upwind
+from tdbcur_adapters.traced.adapter import Traced
 
 __all__ = [
     "Coupled",
@@ -14,6 +15,7 @@ __all__ = [
     "Sparse",
     "Spectral",
     "Stencil",
+    "Traced",
     "central",
     "chebyshev",
     "fourier",

@@ -12,7 +12,16 @@ from tdbcur_wrap.errors import HookError, suggest
 from tdbcur_wrap.hooks import spec
 
 PAIRS = {kind: (f"{kind}_columns", f"{kind}_rows") for kind in ("step", "rhs")}
-HOOKS = (*PAIRS["step"], *PAIRS["rhs"], "adjacency", "filled_rows", "guide_rows", "rhs_cross", "register_problems")
+HOOKS = (
+    *PAIRS["step"],
+    *PAIRS["rhs"],
+    "adjacency",
+    "filled_rows",
+    "guide_rows",
+    "rhs_cross",
+    "examine",
+    "register_problems",
+)
 MARK = f"{spec.PROJECT}_impl"
 
 
@@ -48,7 +57,7 @@ def solver_kind(solver: object, hooks: dict[str, pluggy.HookCaller], *, need_row
             "@tdbcur_wrap.hookimpl, or use an adapter from tdbcur_adapters."
         )
     needed = (*PAIRS[kinds[0]], "adjacency") if need_rows else PAIRS[kinds[0]][:1]
-    missing = tuple(name for name in needed if name not in hooks)
+    missing = tuple(name for name in needed if name not in hooks and (name != "adjacency" or "guide_rows" not in hooks))
     if missing:
         raise HookError(
             f"{_label(solver)} lacks the hook {' and '.join(missing)}.{_unmarked(solver, missing, hooks)} "

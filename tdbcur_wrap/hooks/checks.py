@@ -21,20 +21,27 @@ ROUGHNESS = (1e-2, 1e-6, 0.0)
 # The thorough check deals all rows into this many groups. More groups overlap less, and cost a call each.
 ROW_GROUPS = 64
 THOROUGH_TIMES = 5
+EXAMINED_TIMES = 200
 
 
-def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool, rows: bool = True) -> None:
-    """Raise `HookError` on a fault. The cheap form tries the first time, three samples and some rows."""
+def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool, rows: bool = True) -> str | None:
+    """Raise `HookError` on a fault. The cheap form tries the first time, three samples and some rows.
+
+    The result is what the solver has to say about itself.
+    """
     rng = np.random.default_rng(0)
     if model.coupled:
         if rows:
             check_cross(model, initial, clock.spread(THOROUGH_TIMES if thorough else 1), rng, thorough=thorough)
-        return
+        return None
     batch = some_samples(model, 5 if thorough else 3, rng)
     start = initial.columns(batch.columns)
+    description = None
     with np.errstate(all="ignore"):
         for t, dt in clock.spread(THOROUGH_TIMES if thorough else 1):
             call, other = rough_call(model, t, dt, batch, start, rng)
+            if rows and t == clock.start:
+                description = model.examine(clock.spread(EXAMINED_TIMES), call.state, batch)
             allowed = allowance(model, call)
             _require_repeatable(model, call, allowed)
             _require_independent(model, call, allowed)
@@ -45,6 +52,7 @@ def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool,
                 require_same_rows(model, call, patch, allowed)
                 require_same_rows(model, _alone(model, call, -1), patch, allowed)
                 _require_same_when_filled(model, call, patch, allowed)
+    return description
 
 
 def some_samples(model: Model, most: int, rng: np.random.Generator) -> Batch:

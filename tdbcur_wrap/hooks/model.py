@@ -100,15 +100,21 @@ class Model:
         guided = None
         if "guide_rows" in self._hooks:
             guided = self._call("guide_rows", t, batch, rows=rows, calls=list(calls), states=read_only(states))
-        if guided is None:
+        if guided is None and "adjacency" in self._hooks:
             times = tuple(dict.fromkeys(t for t, _ in calls))
             read = self._call("adjacency", t, self.samples.batch(slice(1)), rows=rows, times=times)
             return make_patch(rows, self._row_indices("adjacency", read))
-        self.column_entries += states.size
         read, guidance = self._pair("guide_rows", guided, "(reads, guidance)")
-        if not isinstance(guidance, list | tuple) or len(guidance) != len(calls):
-            raise HookError(f"guide_rows was given {len(calls)} calls. Return a list with the guidance for each.")
-        return replace(make_patch(rows, self._row_indices("guide_rows", read)), guidance=guidance)
+        if guidance is not None:
+            if not isinstance(guidance, list | tuple) or len(guidance) != len(calls):
+                raise HookError(f"guide_rows was given {len(calls)} calls. Return a list with the guidance for each.")
+            self.column_entries += states.size
+        return replace(make_patch(rows, self._row_indices("guide_rows", read)), guidance=guidance or ())
+
+    def examine(self, calls: list[Step], state: Array, batch: Batch) -> str | None:
+        if "examine" not in self._hooks:
+            return None
+        return self._call("examine", calls[0][0], batch, calls=calls, state=read_only(state), count=self.samples.count)
 
     def cross(self, t: float, U: Array, S: Array, Y: Array, rows: Index, columns: Index) -> tuple[Array, Array]:
         """The slope of U S Yᵀ on the sorted `rows` and on the sorted `columns`, as new arrays."""

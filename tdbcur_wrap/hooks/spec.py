@@ -126,8 +126,8 @@ def guide_rows(
     read-only and holds the sampled columns at each, and `params` is theirs.
 
     Return `(reads, guidance)`: the rows that the row hook will read, in place of `adjacency(rows)`, and a list with
-    one small object for each call. With it the row hook must be exact for the sampled columns. Return None if
-    there is no global term.
+    one small object for each call. With it the row hook must be exact for the sampled columns. If there is no
+    global term, return None for the list, or None alone to leave the rows to `adjacency`.
     """
 
 
@@ -138,6 +138,17 @@ def rhs_cross(t: float, ensemble: "LowRank", params: Mapping[str, Array], rows: 
     `ensemble` is the read-only state V, and `params` holds every sample. Both results must be exact when `columns`
     is every sample, and must always agree where they cross. `rhs_columns` is then only ever given every sample, by
     `solve_full` and `check`.
+    """
+
+
+@hookspec(firstresult=True)
+def examine(
+    calls: list[tuple[float, float]], state: Array, params: Mapping[str, Array], size: int, y0_shape: Any, count: int
+) -> str | None:
+    """Called as `solve` or `check` begins, before any row hook: the place to refuse a problem, or to drop a cache.
+
+    `calls` lists (t, dt) across the run, `state` (n, k) holds a few samples near y0, and `count` is s. `check`
+    returns any text that this returns.
     """
 
 

@@ -51,7 +51,8 @@ def _new(options: argparse.Namespace) -> None:
 
 def _check(options: argparse.Namespace) -> None:
     problem = load_problem(options.problem, options.samples)
-    check(problem.solver, problem.t_span, problem.y0, problem.samples, dt=problem.dt)
+    if description := check(problem.solver, problem.t_span, problem.y0, problem.samples, dt=problem.dt):
+        print(description)
     print("The hooks agree: rows equal columns, adjacency covers them, samples are independent, calls repeat.")
 
 

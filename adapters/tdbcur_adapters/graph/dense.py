@@ -10,6 +10,7 @@ where the *picks* q are a few rows of the argument, chosen from G. The first two
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from tdbcur_adapters.graph.nodes import Array, Index, Kernel
 
 # Linearity holds within eps to this power, which leaves room for an iterative or ill-conditioned solve.
 LINEARITY_POWER = 0.45
+# Rows searched for an extreme, twice over. More find it in samples that are less like the columns.
+CANDIDATES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,24 @@ class Dense:
                 )
             self._over_complex[dtype] = dtype.kind != "c" or bool(np.abs(turned - 1j * Ax).max() <= allowed)
         return self._over_complex[dtype]
+
+
+class Extreme(Dense):
+    """The greatest or the least of all rows. It is sought among those where the sampled columns come near theirs."""
+
+    def __init__(self, greatest: bool, name: str, size: int) -> None:
+        self._find = partial(np.max if greatest else np.min, axis=0, keepdims=True)
+        super().__init__(self._find, name, size)
+        self._sign = -1.0 if greatest else 1.0
+
+    def picks(self, first: Array, last: Array) -> Index:
+        lows = self._sign * np.hstack([first, last])
+        own, shared = (min(count, self._size) for count in (max(1, CANDIDATES // lows.shape[1]), CANDIDATES))
+        nearest = np.argpartition(lows, own - 1, axis=0)[:own]
+        return np.union1d(nearest, np.argpartition((lows - lows.min(axis=0)).mean(axis=1), shared - 1)[:shared])
+
+    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Kernel:
+        return self._find
 
 
 def pivots(columns: Array) -> tuple[Array, Index]:

@@ -7,6 +7,7 @@ sorted and free of repeats. Operations are hashable, so a graph can be the key o
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
@@ -96,13 +97,21 @@ class Linear:
         return np.arange(starts[-1]) + np.repeat(first - starts[:-1], lengths), starts
 
 
+class Strides(NamedTuple):
+    """A strided view of a flat array, such as a slice, a transpose or a broadcast. All are counted in rows."""
+
+    start: int
+    shape: tuple[int, ...]
+    steps: tuple[int, ...]
+
+
 class Gather(NamedTuple):
     """Row i of the result is row `source[i]` of the argument.
 
     An index array is held as its bytes. None repeats the argument's only row.
     """
 
-    source: range | bytes | None
+    source: range | Strides | bytes | None
 
     def reads(self, rows: Index, argument: int) -> Index:
         return np.unique(self.sources(rows))
@@ -117,13 +126,18 @@ class Gather(NamedTuple):
         source = self.source
         if isinstance(source, range) and source.step > 0:
             return itemgetter(slice(source.start, source.stop, source.step))
-        return itemgetter(self.sources(np.arange(size)))
+        if isinstance(source, Strides):
+            return partial(_strided, source)
+        return itemgetter(self.sources(np.arange(size or 1)))
 
     def sources(self, rows: Index) -> Index:
         if self.source is None:
             return np.zeros_like(rows)
         if isinstance(self.source, range):
             return self.source.start + self.source.step * rows
+        if isinstance(self.source, Strides):
+            start, shape, steps = self.source
+            return start + np.dot(np.array((*steps, 0)), np.unravel_index(rows, (*shape, 1)))
         return np.frombuffer(self.source, np.intp)[rows]
 
 
@@ -145,8 +159,48 @@ class Concatenate(NamedTuple):
         return stacked
 
 
+@dataclass(frozen=True, eq=False)
+class Select:
+    """Row i of the result is row `source[i]` of argument `which[i]`."""
+
+    which: Array
+    source: Array
+
+    def reads(self, rows: Index, argument: int) -> Index:
+        return np.unique(self.source[rows[self.which[rows] == argument]]).astype(np.intp)
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+        places = [np.flatnonzero(self.which[rows] == i) for i in range(len(held))]
+        picks = [
+            locate(self.source[rows[own]], have) for own, have in zip(places, held, strict=True) if have is not None
+        ]
+        return partial(_selected, len(rows), places, picks)
+
+    def whole(self, size: int | None) -> Kernel:
+        def select(*values: Array) -> Array:
+            if len(values) == 1:
+                return values[0].take(self.source, axis=0)
+            starts = np.cumsum([0, *map(len, values)])
+            return stacked(*values).take(starts[self.which] + self.source, axis=0)
+
+        return select
+
+
 # The operations that move rows about and compute nothing.
-MOVES = Gather, Concatenate
+MOVES = Gather, Concatenate, Select
+
+
+def _selected(size: int, places: list[Index], picks: list[Index], *values: Array) -> Array:
+    result = np.empty((size, max(value.shape[1] for value in values)), np.result_type(*values))
+    for own, pick, value in zip(places, picks, values, strict=True):
+        result[own] = value[pick]
+    return result
+
+
+def _strided(view: Strides, value: Array) -> Array:
+    first, width = value[view.start :], value.shape[1]
+    strides = *(step * first.strides[0] for step in view.steps), first.strides[1]
+    return np.lib.stride_tricks.as_strided(first, (*view.shape, width), strides, writeable=False).reshape(-1, width)
 
 
 def stacked(*parts: Array) -> Array:

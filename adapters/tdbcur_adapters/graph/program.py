@@ -12,7 +12,7 @@ from tdbcur_adapters.compiled.groups import Groups, Signature, make_groups
 from tdbcur_adapters.compiled.loops import available, patience
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.fold import Fold
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel
+from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Node
 from tdbcur_adapters.graph.plan import Picks, Plan, held_rows, needed_rows
 
 # Plans and programs kept at a time. A window needs one for each branch that is taken on t.
@@ -86,7 +86,7 @@ class Program:
         self, key: tuple[Any, ...], values: list[Any], state: Array, fill: Array | None, rows: Index, support: Index
     ) -> Array:
         """Run a plan on blocks of samples that fit in cache."""
-        groups, picks = self._compiled(values, state, len(rows)), key[-1]
+        groups, picks = self._compiled(values, state, len(support)), key[-1]
         plan = self._plans.get((key, groups))
         if plan is None:
             if len(self._plans) >= KEPT:
@@ -175,7 +175,7 @@ class Programs(dict[Graph, Program]):
         return Programs, ()  # plans hold closures, which do not pickle
 
 
-def used_by(graph: Graph, results: list[int]) -> list[int]:
+def used_by(graph: Sequence[Node], results: list[int]) -> list[int]:
     """The positions of the nodes that `results` depend on, themselves included, in order."""
     used = set(results)
     for position in reversed(range(len(graph))):

@@ -1,0 +1,53 @@
+"""One sample's state as the user's code sees it: an array in the shape of y0, or a dict of fields."""
+
+import math
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.graph.nodes import Array
+
+
+class Fields:
+    def __init__(self, y0_shape: Any) -> None:
+        self.shapes: dict[str | None, tuple[int, ...]] = y0_shape if isinstance(y0_shape, dict) else {None: y0_shape}
+        self.bounds = [0, *accumulate(map(math.prod, self.shapes.values()))]
+        self.size = self.bounds[-1]
+
+    def split(self, flat: Any, *, copy: bool = False) -> Any:
+        parts = {
+            name: flat[start:stop].reshape(shape)
+            for (name, shape), start, stop in zip(self.shapes.items(), self.bounds, self.bounds[1:], strict=False)
+        }
+        parts = {name: part.copy() for name, part in parts.items()} if copy else parts
+        return parts[None] if None in parts else parts
+
+    def parts(self, state: Any, what: str) -> list[Any]:
+        """The fields of a result in order. For a dict y0 it may be a dict or a tuple."""
+        parts: list[Any] | None = [state]
+        if None not in self.shapes:
+            parts = list(state) if isinstance(state, tuple | list) else None
+            if isinstance(state, Mapping) and state.keys() == self.shapes.keys():
+                parts = [state[name] for name in self.shapes]
+        if state is None or parts is None or [*map(_shape, parts)] != [*self.shapes.values()]:
+            got = {name: _shape(part) for name, part in state.items()} if isinstance(state, Mapping) else _shape(state)
+            raise AdapterError(
+                f"{what} returned {'None' if state is None else f'shape {got}'}, but y0 has shape "
+                f"{self.shapes.get(None, self.shapes)}. Return the same shape, or the same fields."
+            )
+        return parts
+
+
+def one_sample(params: Mapping[str, Array], position: int) -> Any:
+    """Of the same type as `params`, which has a helpful error for a missing name."""
+    return type(params)({name: values[position] for name, values in params.items()})  # type: ignore[call-arg]
+
+
+def _shape(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        shapes = [*map(_shape, value)]
+        return (len(value), *shapes[0]) if len({*map(str, shapes)}) == 1 else shapes
+    return np.shape(value)

@@ -1,0 +1,6 @@
+"""Record a user's NumPy function for one sample as a graph.
+
+`recording` calls the function once on `stand_ins`, whose `memory` notes which row of which node each entry holds.
+`holders` finds the arrays that the function keeps, and `intercept` the library functions that NumPy's protocols do
+not reach; both put everything back. `functions`, `sums`, `linear` and `filters` say what each operation records.
+"""

@@ -1,0 +1,187 @@
+"""Hooks for a NumPy function of one sample, which is not rewritten."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.form import broadcast
+from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.program import guide
+from tdbcur_adapters.states import Fields, one_sample
+from tdbcur_adapters.traced.memory import HIDDEN
+from tdbcur_adapters.traced.recording import Params, Trace, record
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Place, refusal
+from tdbcur_adapters.traced.summary import summary
+from tdbcur_wrap import hookimpl
+
+# Recordings kept at a time: one for each branch on t, and for each dt.
+KEPT = 32
+# The recording equals the function within eps to this power, of each field's size.
+AGREEMENT_POWER = 0.7
+
+
+class Traced:
+    """A solver made from `rhs(t, u, params)` or `step(t, dt, u, params)`, written for one sample.
+
+    `u` has the shape or the fields of y0. A step may update it in place and return None. Whole samples run the
+    function itself. Rows come from a recording of it.
+    """
+
+    def __new__(cls, *, rhs: Any = None, step: Any = None) -> "Traced":
+        return super().__new__(cls if cls is not Traced else _TracedRhs if step is None else _TracedStep)
+
+    def __init__(self, *, rhs: Callable[..., Any] | None = None, step: Callable[..., Any] | None = None) -> None:
+        if (rhs is None) == (step is None):
+            raise AdapterError("Traced takes one function. Give rhs=f(t, u, params) or step=f(t, dt, u, params).")
+        self._stepping = step is not None
+        self._name, self._function = ("step", step) if self._stepping else ("rhs", rhs)
+        _require_signature(self._name, self._function)
+        self._traces: list[tuple[Any, Trace]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_traces": []}
+
+    @hookimpl
+    def examine(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any, count: int) -> str:
+        self._traces.clear()  # the function's constants may have changed since the last run
+        traces: dict[Trace, None] = {}
+        for t, dt in calls:
+            if len(traces) < KEPT // 2:
+                traces[self._verified(t, dt, state, params, y0_shape)] = None
+        return summary(list(traces), Fields(y0_shape), count)
+
+    @hookimpl
+    def guide_rows(
+        self, rows: Index, calls: list[tuple[float, float]], states: Array, params: Params, y0_shape: Any
+    ) -> Any:
+        recordings = [
+            self._verified(t, dt, state, params, y0_shape).result.bound(t, params)
+            for (t, dt), state in zip(calls, states, strict=True)
+        ]
+        if guided := guide(recordings, states, rows):
+            return guided
+        return np.unique(np.concatenate([each.reads(rows) for each in {program for program, _ in recordings}])), None
+
+    @hookimpl
+    def filled_rows(
+        self,
+        t: float,
+        dt: float,
+        fill: Any,
+        values: Array,
+        params: Params,
+        rows: Index,
+        support: Index,
+        y0_shape: Any,
+        guidance: Any,
+    ) -> Any:
+        program, given = self._trace(t, dt, values.dtype, params, y0_shape).result.bound(t, params)
+        return broadcast(program.rows(given, values, fill, rows, support, guidance), (len(rows), values.shape[1]))
+
+    def _columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
+        fields, samples = Fields(y0_shape), state.T.copy()
+        for position, flat in enumerate(samples):
+            parts = self._call(fields, dt, t, fields.split(flat), one_sample(params, position))
+            result = np.concatenate([np.ravel(part) for part in parts]) if len(parts) > 1 else np.ravel(parts[0])
+            if result.dtype.kind == "c" != flat.dtype.kind:
+                raise AdapterError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
+            flat[:] = result
+        return samples.T
+
+    def _call(self, fields: Fields, dt: float, t: Any, state: Any, params: Any) -> list[Any]:
+        function: Any = self._function
+        result = function(t, dt, state, params) if self._stepping else function(t, state, params)
+        return fields.parts(state if result is None and self._stepping else result, self._name)
+
+    def _trace(self, t: float, dt: float, dtype: Any, params: Params, y0_shape: Any) -> Trace:
+        """dt is a plain number to the function, since matrices are often built from it."""
+        key = (
+            dt * self._stepping,
+            dtype,
+            y0_shape,
+            [(name, each.shape[1:], each.dtype) for name, each in params.items()],
+        )
+        for made_for, trace in self._traces:
+            if made_for == key and trace.holds_at(t):
+                return trace
+        fields = Fields(y0_shape)
+        trace = record(self._function, partial(self._call, fields, dt), self._stepping, t, fields, dtype, params)
+        self._traces = [(key, trace), *self._traces[: KEPT - 1]]
+        return trace
+
+    def _verified(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Trace:
+        """A new recording is compared with the function on every row of one sample."""
+        trace = self._trace(t, dt, state.dtype, params, y0_shape)
+        if not trace.verified:
+            state, params = state[:, -1:], type(params)({name: each[-1:] for name, each in params.items()})  # type: ignore[call-arg]
+            program, values = trace.result.bound(t, params)
+            with np.errstate(all="ignore"):
+                own, ours = self._columns(t, dt, state, params, y0_shape), program.whole(values, state)
+            bounds = Fields(y0_shape).bounds[:-1]
+            sizes = np.maximum.reduceat(np.maximum(abs(own), abs(state) / (1 if self._stepping else dt)), bounds)
+            allowed = np.finfo(state.dtype).eps ** AGREEMENT_POWER * (sizes + 1e-3 * sizes.max())
+            if np.isfinite(own).all() and not (np.maximum.reduceat(abs(ours - own), bounds) <= allowed).all():
+                raise refusal(
+                    _start_of(self._function),
+                    "this function: its recording gives other numbers than it does",
+                    f"Look for compiled code, a test of an argument's type, or hidden state. {HIDDEN} {OTHER_ADAPTERS}",
+                )
+            trace.verified = True
+        return trace
+
+
+class _TracedStep(Traced):
+    @hookimpl
+    def step_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
+        return self._columns(t, dt, state, params, y0_shape)
+
+    @hookimpl
+    def step_rows(
+        self,
+        t: float,
+        dt: float,
+        state: Array,
+        params: Params,
+        rows: Index,
+        support: Index,
+        y0_shape: Any,
+        guidance: Any,
+    ) -> Any:
+        return self.filled_rows(t, dt, None, state, params, rows, support, y0_shape, guidance)
+
+
+class _TracedRhs(Traced):
+    @hookimpl
+    def rhs_columns(self, t: float, state: Array, params: Params, y0_shape: Any) -> Array:
+        return self._columns(t, 0.0, state, params, y0_shape)
+
+    @hookimpl
+    def rhs_rows(
+        self, t: float, state: Array, params: Params, rows: Index, support: Index, y0_shape: Any, guidance: Any
+    ) -> Any:
+        return self.filled_rows(t, 0.0, None, state, params, rows, support, y0_shape, guidance)
+
+
+def _require_signature(name: str, function: Any) -> None:
+    wanted = ["t", "dt", "u", "params"] if name == "step" else ["t", "u", "params"]
+    remedy = f"Give {name}=lambda {', '.join(wanted)}: ..., and call yours in it."
+    if not callable(function):
+        raise AdapterError(f"{name} is {type(function).__name__}. {remedy}")
+    try:
+        signature = inspect.signature(function)
+        names = list(signature.bind(*wanted).arguments)
+    except ValueError:  # compiled code may have none
+        return
+    except TypeError:
+        raise AdapterError(f"{name} takes {signature}, but is called with ({', '.join(wanted)}). {remedy}") from None
+    if any(own in names and names.index(own) != i for i, own in enumerate(wanted[:-2])):
+        raise AdapterError(f"{name} takes {signature}, but the order must be ({', '.join(wanted)}). {remedy}")
+
+
+def _start_of(function: Any) -> Place | None:
+    code = getattr(function, "__code__", None)
+    return code and Place(code.co_filename, code.co_firstlineno)

@@ -1,0 +1,155 @@
+"""Call the user's function on stand-ins, and keep the graph that results."""
+
+import math
+import threading
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tdbcur_adapters.graph.nodes import Array, Node
+from tdbcur_adapters.graph.plan import needed_rows
+from tdbcur_adapters.graph.program import Program, Recording
+from tdbcur_adapters.states import Fields
+from tdbcur_adapters.traced.holders import Holders
+from tdbcur_adapters.traced.intercept import intercepted
+from tdbcur_adapters.traced.memory import HIDDEN, PARAMETER, STALE, STATE, TIME, Recorder
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, innermost, refusal
+from tdbcur_adapters.traced.stand_ins import as_array, fresh, owner, writable
+from tdbcur_wrap import TdbCurError
+
+Params = Mapping[str, Array]
+# (t, one sample's state, its parameters) gives the result's fields, in order.
+Call = Callable[[Any, Any, Any], list[Any]]
+_ONE_AT_A_TIME = threading.RLock()
+_NO_STATE = np.empty((1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A program, its constants, and the positions of t (named None) and of each parameter."""
+
+    program: Program
+    values: list[Any]
+    inputs: dict[str | None, int]
+
+    def bound(self, t: float, params: Params) -> Recording:
+        values = self.values.copy()
+        for name, position in self.inputs.items():
+            value: Any = t if name is None else params[name]
+            values[position] = value.reshape(len(value), -1).T if np.ndim(value) > 1 else value
+        return self.program, values
+
+
+@dataclass(eq=False)
+class Trace:
+    """The function's graph, at any t for which each guard has the value that it had."""
+
+    result: Template
+    guards: list[tuple[Template, Array]]
+    verified: bool = False
+
+    def holds_at(self, t: float) -> bool:
+        for guard, value in self.guards:
+            program, values = guard.bound(t, {})
+            if not np.array_equal(program.whole(values, _NO_STATE), value):
+                return False
+        return True
+
+
+def record(function: Any, call: Call, stepping: bool, t: float, fields: Fields, dtype: Any, params: Params) -> Trace:
+    """`call` calls the user's `function`. Everything that it touches is put back afterwards."""
+    with _ONE_AT_A_TIME:
+        holders, recorder = Holders(function), Recorder()
+        recorder.stepping, before = stepping, holders.contents()
+        Recorder.current = recorder
+        try:
+            with intercepted(holders):
+                prepared, kept = holders.contents(), _kept_memory(before)
+                state, inputs, result = _once(recorder, call, t, fields, dtype, params)
+                if _make_stale(recorder, holders, prepared, kept):
+                    state, inputs, result = _once(recorder, call, t, fields, dtype, params)
+        finally:
+            Recorder.current = None
+            holders.restore(before)
+            for root, contents in recorder.originals.values():
+                if root.flags.writeable:
+                    root[...] = contents
+
+    def template(state: int | None, node: int) -> tuple[Template, dict[int, int]]:
+        graph, values, moved = recorder.graph(state, node)
+        return Template(Program(graph), values, {name: moved[i] for name, i in inputs.items() if i in moved}), moved
+
+    whole, moved = template(state, result)
+    if recorder.sources[result] & STALE:
+        _drop_stale(recorder, whole, moved, fields.size)
+        whole, _ = template(state, result)
+    return Trace(whole, [(template(None, node)[0], value) for node, value in recorder.guards])
+
+
+def _once(
+    recorder: Recorder, call: Call, t: float, fields: Fields, dtype: Any, params: Params
+) -> tuple[int, dict[str | None, int], int]:
+    """The nodes of the state, of t and the parameters, and of the result."""
+    state = recorder.outside(None, fields.size, STATE)
+    inputs: dict[str | None, int] = {None: recorder.outside(t, None, TIME)}
+    given = {}
+    for name, values in params.items():
+        inputs[name] = recorder.outside(None, math.prod(values.shape[1:]) if values.ndim > 1 else None, PARAMETER)
+        given[name] = fresh(inputs[name], values.shape[1:], values.dtype)
+    recorder.guards.clear()
+    try:
+        start = fields.split(fresh(state, (fields.size,), dtype), copy=True)
+        parts = call(fresh(inputs[None], (), float), start, type(params)(given))  # type: ignore[call-arg]
+        parts = [as_array(part).ravel() for part in parts]
+        joined = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        result = joined.rows() if hasattr(joined, "rows") else recorder.with_rows(recorder.constant(joined), 1)
+    except Exception as error:
+        if not recorder.refused and isinstance(error, TdbCurError):
+            raise
+        place = innermost(traceback.walk_tb(error.__traceback__))
+        remedy = f"If it calls compiled code, that cannot be recorded. {OTHER_ADAPTERS}"
+        raise recorder.refused or refusal(place, f"this line, which raised {error!r:.200}", remedy) from None
+    if recorder.refused:
+        raise recorder.refused
+    return state, inputs, result
+
+
+def _kept_memory(contents: list[dict[Any, Any]]) -> set[int]:
+    values = [value for each in contents for value in each.values()]
+    values += [part for value in values if isinstance(value, tuple) for part in value]
+    return {id(owner(value)) for value in values if isinstance(value, np.ndarray)}
+
+
+def _make_stale(recorder: Recorder, holders: Holders, before: list[dict[Any, Any]], kept: set[int]) -> bool:
+    """Mark all that the first call left behind, and say whether it left anything.
+
+    Scratch space is written before it is read, and a second call then does not depend on the first.
+    """
+    changes = list(holders.changes(before))
+    written = [pair for key, pair in recorder.originals.items() if key in kept]
+    for position, source in enumerate(recorder.sources if changes or written else []):
+        recorder.sources[position] = source and STALE
+    for holder, key, old, new in changes:
+        if all(isinstance(each, int | float | np.number) and not isinstance(each, bool) for each in (old, new)):
+            if old != new:
+                holder.write(key, fresh(recorder.outside(new, None, STALE), (), type(new)))
+    for root, contents in written:
+        if id(root) not in recorder.shadows and (changed := (root != contents) & (root == root)).any():
+            writable(root)[changed] = fresh(recorder.outside(0, None, STALE), (), root.dtype)
+    return bool(changes or written)
+
+
+def _drop_stale(recorder: Recorder, template: Template, moved: dict[int, int], size: int) -> None:
+    """Cut off the stale entries that nothing reads, such as unused ghost cells, and refuse any others."""
+    needed = needed_rows(template.program.graph, np.arange(size))
+    stale = {old for old, new in moved.items() if recorder.sources[old] & STALE and len(needed[new])}
+    for old, new in moved.items():
+        if recorder.sources[old] & STALE and not len(needed[new]):
+            rows = recorder.nodes[old].size
+            recorder.nodes[old], recorder.values[old] = Node(None, (), rows), np.broadcast_to(False, (rows or 1, 1))
+    if any(recorder.nodes[node].operation is None for node in stale):
+        place = next(filter(None, map(recorder.places.get, sorted(stale))), None)
+        raise refusal(place, "hidden state: a value kept from an earlier call", HIDDEN)

@@ -1,0 +1,54 @@
+"""Say what a recording has understood."""
+
+import numpy as np
+
+from tdbcur_adapters.graph.nodes import MOVES, Index
+from tdbcur_adapters.graph.plan import needed_rows
+from tdbcur_adapters.graph.program import Program
+from tdbcur_adapters.states import Fields
+from tdbcur_adapters.traced.recording import Trace
+
+# The run that the saving is worked out for: its rank, its rows, and its witnesses and scouts.
+RANK, ROWS, SIDE_COLUMNS = 10, 15, 12
+
+
+def summary(traces: list[Trace], fields: Fields, count: int) -> str:
+    programs = [trace.result.program for trace in traces]
+    used = {name for trace in traces for name in trace.result.inputs if name is not None}
+    dense = dict.fromkeys(operation.name for program in programs for operation in program.dense.values())
+    guards = any(trace.guards for trace in traces)
+    rows = np.sort(np.random.default_rng(0).choice(fields.size, min(fields.size, ROWS), replace=False))
+    share = max(_share(program, rows) for program in programs) + (RANK * (1 + bool(dense)) + SIDE_COLUMNS) / count
+    lines = {
+        "fields": ", ".join(f"{name or 'u'} {shape}" for name, shape in fields.shapes.items()),
+        "parameters used": ", ".join(sorted(used)) or "none",
+        "reach": "; ".join(_reach(programs, fields, i) for i in range(len(fields.shapes))),
+        "global": "; ".join(dense) or "none",
+        "branches on t": f"{len(traces)} recordings so far" if guards else "none",
+        "expected saving": f"{1 / share:.3g} times less arithmetic for {count:,} samples, if the rank is {RANK}",
+    }
+    return "\n".join(f"{label:<16} {text}" for label, text in lines.items())
+
+
+def _reach(programs: list[Program], fields: Fields, which: int) -> str:
+    """What the middle point of a field reads, global operations aside."""
+    name, shape = list(fields.shapes.items())[which]
+    (start, stop), middle = fields.bounds[which : which + 2], np.array(shape, int) // 2
+    row = np.array([start + np.ravel_multi_index(tuple(middle), shape) if shape else start])
+    reads = np.unique(np.concatenate([_needed(program, row, row[:0])[0] for program in programs]))
+    own = reads[(reads >= start) & (reads < stop)] - start
+    cells = np.abs(np.transpose(np.unravel_index(own, shape or 1)) - middle).max(axis=0, initial=0)
+    return f"{name or 'u'} reads {len(reads)} values, up to {tuple(cells.tolist())} cells away"
+
+
+def _share(program: Program, rows: Index) -> float:
+    """The entries computed for `rows`, over those computed for all."""
+    needed = _needed(program, rows, np.arange(2 * RANK))
+    nodes = [i for i in needed if program.graph[i].size and not isinstance(program.graph[i].operation, MOVES)]
+    return sum(len(needed[i]) for i in nodes) / sum(program.graph[i].size or 0 for i in nodes)
+
+
+def _needed(program: Program, rows: Index, picks: Index) -> dict[int, Index]:
+    sizes = {i: program.graph[program.graph[i].arguments[0]].size or 1 for i in program.dense}
+    chosen = tuple((i, np.unique(picks * size // max(len(picks), 1)).tobytes()) for i, size in sizes.items())
+    return needed_rows(program.graph, rows, chosen)

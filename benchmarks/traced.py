@@ -1,0 +1,77 @@
+"""`Traced` on the local solvers of tests/course_codes.py, beside a plain loop over the samples.
+
+Each has 10,000 unknowns or more, 10,000 samples and 1,000 steps, at tol = 1e-3. The low-rank time is that of the whole
+call, with recording and witnesses. The loop is timed on a few samples, before and after, and those give the error too.
+"""
+
+import importlib
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import tdbcur_wrap as tw
+
+SAMPLES, STEPS, TIMED, TOL = 10_000, 1000, 3, 1e-3
+TARGET = 100
+
+
+def flat(state: Any) -> Any:
+    parts = state.values() if isinstance(state, dict) else state if isinstance(state, tuple) else [state]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def plain(function: dict[str, Any], y0: Any, params: dict[str, float], dt: float) -> Any:
+    start = y0(params) if callable(y0) else y0
+    u: Any = {name: field.copy() for name, field in start.items()} if isinstance(start, dict) else start.copy()
+    for t in (dt * np.arange(STEPS)).tolist():
+        if "step" in function:
+            result = function["step"](t, dt, u, params)
+            u = u if result is None else dict(zip(u, result, strict=True)) if isinstance(result, tuple) else result
+        else:
+            k1 = function["rhs"](t, u, params)
+            k2 = function["rhs"](t + dt / 2, u + dt / 2 * k1, params)
+            k3 = function["rhs"](t + dt / 2, u + dt / 2 * k2, params)
+            u = u + dt / 6 * (k1 + 2 * (k2 + k3) + function["rhs"](t + dt, u + dt * k3, params))
+    return flat(u)
+
+
+def measure(codes: Any, make: Any) -> tuple[float, float]:
+    """The speed-up, and the error on the timed samples."""
+    problem, (function, y0, dt, _) = codes.problem(make, codes.LOCAL[make], SAMPLES, STEPS), make(codes.LOCAL[make])
+
+    def loop(samples: range) -> list[Any]:
+        return [plain(function, y0, {name: each[j] for name, each in problem.samples.items()}, dt) for j in samples]
+
+    times = [time.perf_counter()]
+    exact = loop(range(TIMED))
+    times.append(time.perf_counter())
+    solution = tw.solve(problem.solver, problem.t_span, y0, problem.samples, dt=dt, tol=TOL, progress=False)
+    times.append(time.perf_counter())
+    exact += loop(range(TIMED, 2 * TIMED))
+    before, ours, after = np.diff([*times, time.perf_counter()])
+    whole = (before + after) / (2 * TIMED) * SAMPLES
+    error = np.linalg.norm([flat(solution.final.sample(j)) - each for j, each in enumerate(exact)]) / np.linalg.norm(exact)
+    print(
+        f"{make.__name__:<18} n = {len(exact[0]):,}, rank {solution.stats.max_rank:2}: {ours:5.1f} s against "
+        f"{whole:5.0f}, {whole / ours:4.0f} times faster; error {error:.0e}",
+        flush=True,
+    )
+    return whole / ours, float(error)
+
+
+def main() -> int:
+    sys.path.append(str(Path(__file__).parent.parent / "tests"))
+    codes = importlib.import_module("course_codes")
+    with threadpool_limits(1):
+        results = [measure(codes, make) for make in codes.LOCAL if make.__name__ in sys.argv[1:] or not sys.argv[1:]]
+    speed_up, error = np.median(results, axis=0)[0], np.max(results, axis=0)[1]
+    print(f"median {speed_up:.0f} times faster")
+    return int(speed_up < TARGET or error > TOL)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
