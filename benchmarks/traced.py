@@ -54,7 +54,9 @@ def measure(codes: Any, make: Any) -> tuple[float, float]:
     exact += loop(range(TIMED, 2 * TIMED))
     before, ours, after = np.diff([*times, time.perf_counter()])
     whole = (before + after) / (2 * TIMED) * SAMPLES
-    error = np.linalg.norm([flat(solution.final.sample(j)) - each for j, each in enumerate(exact)]) / np.linalg.norm(exact)
+    error = np.linalg.norm([flat(solution.final.sample(j)) - each for j, each in enumerate(exact)]) / np.linalg.norm(
+        exact
+    )
     print(
         f"{make.__name__:<18} n = {len(exact[0]):,}, rank {solution.stats.max_rank:2}: {ours:5.1f} s against "
         f"{whole:5.0f}, {whole / ours:4.0f} times faster; error {error:.0e}",

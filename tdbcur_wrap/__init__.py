@@ -9,12 +9,14 @@ from tdbcur_wrap.hooks.spec import hookimpl
 from tdbcur_wrap.inputs.draw import draw
 from tdbcur_wrap.integrate.classic import Classic
 from tdbcur_wrap.integrate.windowed import Windowed
+from tdbcur_wrap.parallel.crew import Factory
 from tdbcur_wrap.problem import Problem
 from tdbcur_wrap.results.lowrank import LowRank
 from tdbcur_wrap.results.solution import Solution
 
 __all__ = [
     "Classic",
+    "Factory",
     "LowRank",
     "NonFiniteError",
     "Problem",

@@ -1,5 +1,6 @@
-"""Array type names, and one helper, that every layer shares."""
+"""Array type names, and two helpers, that every layer shares."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,3 +15,8 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    """The parts side by side, with no copy if there is only one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)

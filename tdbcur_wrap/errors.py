@@ -47,6 +47,10 @@ class ToleranceError(TdbCurError):
         self.rank = rank
 
 
+class WorkerError(TdbCurError):
+    """The workers cannot go on: one keeps dying, or the cluster is gone."""
+
+
 class TdbCurWarning(UserWarning):
     """A run ended, but not in the way that was asked for."""
 

@@ -1,6 +1,7 @@
 """A study that the `tdbcur` command can run."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -13,3 +14,4 @@ class Problem:
     y0: Any
     samples: Any
     dt: float | None
+    options: Mapping[str, Any] = field(default_factory=dict)  # defaults for `tdbcur run`, such as tol or t_eval

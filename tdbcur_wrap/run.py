@@ -59,7 +59,7 @@ class Run:
         except RankExhausted as exhausted:
             rank, reached = exhausted.rank, exhausted.journal
         else:
-            return self._checked(self._from_journal(journal, journal.kept))
+            return warned(self._from_journal(journal, journal.kept))
 
         t = self._study.clock.time(reached.now.position if reached else 0)
         reason = (
@@ -96,17 +96,6 @@ class Run:
         if reason:
             warnings.warn(f"{reason} Running every sample instead, which is cheaper.", TdbCurWarning, stacklevel=4)
         return self.full(reason)
-
-    def _checked(self, solution: Solution) -> Solution:
-        worst = solution.error_estimates.max()
-        if self._settings["tol"] and not self._settings["witnesses"]:
-            doubt = "With witnesses=0 nothing has checked that tol is met. Use witnesses to be sure."
-        elif not self._settings["tol"] and worst > USELESS_ERROR:
-            doubt = f"The estimated relative error is {worst:.2g}. Raise the rank, or give tol=."
-        else:
-            return solution
-        warnings.warn(doubt, TdbCurWarning, stacklevel=4)
-        return solution
 
     def _so_far(self, driver: Driver, journal: Journal | None) -> Solution | None:
         """The kept results, and the last state as well if it is within `tol`."""
@@ -175,3 +164,16 @@ class Run:
     def _save(self) -> None:
         if self._checkpoint:
             self._checkpoint.write(self._latest | {"spent": self._spent()})
+
+
+def warned(solution: Solution) -> Solution:
+    """`solution`, after a warning if nothing vouches for it."""
+    worst, settings = solution.error_estimates.max(), solution.settings
+    if settings["tol"] and not settings["witnesses"]:
+        doubt = "With witnesses=0 nothing has checked that tol is met. Use witnesses to be sure."
+    elif not settings["tol"] and worst > USELESS_ERROR:
+        doubt = f"The estimated relative error is {worst:.2g}. Raise the rank, or give tol=."
+    else:
+        return solution
+    warnings.warn(doubt, TdbCurWarning, stacklevel=4)
+    return solution

@@ -70,7 +70,7 @@ def test_a_bad_problem_is_refused(changes, message):
         ({"scheme": ([[0, 0], [1, 0]], [0, 1], [0.5, 0.5])}, "inconsistent"),
         ({"witnesses": -1}, "witnesses is"),
         ({"seed": None}, "seed is"),
-        ({"workers": 2}, "one process"),
+        ({"workers": 0}, "workers is 0"),
         ({"progress": "yes"}, "progress is"),
         ({"checkpoint": True}, "checkpoint is"),
     ],

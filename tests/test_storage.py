@@ -83,6 +83,13 @@ def test_the_stored_result_of_format_1_opens():
     assert solution.final.mean()["u"].shape == (5, 8)
 
 
+def test_the_stored_result_of_format_2_opens():
+    solution = tw.load(STORED / "result-2.nc")
+    assert solution.stats.coarse_runs == 60 > solution.stats.fine_runs > 0
+    shift = (np.linspace(0, 1, 30)[:, None] - 0.2 - solution.samples["speed"]) / solution.samples["width"]
+    assert relative(solution.final.to_dense()[:30], np.exp(-(shift**2))) < 1e-2
+
+
 @pytest.mark.parametrize("share", [0, 0.0001, 0.02, 0.5, 0.99])
 def test_a_truncated_file_is_refused(saved, share):
     saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])

@@ -221,7 +221,7 @@ def test_the_states_type_is_kept(dtype):
 def test_witnesses_run_the_function_itself():
     """The recording of this goes wrong only late, where no check at the start can see it."""
     with pytest.raises(tw.TdbCurError, match="disagree"):
-        solve(lambda t, dt, u, p: u + dt * p["k"] * (isinstance(u, np.ndarray) and u.mean() > 0.1 or 2), rank=2)
+        solve(lambda t, dt, u, p: u + dt * p["k"] * ((isinstance(u, np.ndarray) and u.mean() > 0.1) or 2), rank=2)
 
 
 def test_check_says_what_was_understood():

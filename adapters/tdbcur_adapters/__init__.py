@@ -1,6 +1,9 @@
 """Ready-made hooks for kinds of solver. They use only what `tdbcur_wrap` offers to anyone."""
 
 from tdbcur_adapters.coupled import Coupled
+from tdbcur_adapters.legacy.executable import Executable
+from tdbcur_adapters.legacy.patches import Patches
+from tdbcur_adapters.legacy.sealed import Sealed
 from tdbcur_adapters.sparse import Sparse
 from tdbcur_adapters.spectral import Spectral, chebyshev, fourier
 from tdbcur_adapters.stencil.adapter import Stencil
@@ -11,7 +14,10 @@ from tdbcur_adapters.traced.adapter import Traced
 __all__ = [
     "Coupled",
     "Dirichlet",
+    "Executable",
     "Neumann",
+    "Patches",
+    "Sealed",
     "Sparse",
     "Spectral",
     "Stencil",

@@ -10,6 +10,8 @@ import numpy as np
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array
 
+BLOCK_ENTRIES = 2**14
+
 
 class Fields:
     def __init__(self, y0_shape: Any) -> None:
@@ -44,6 +46,16 @@ class Fields:
 def one_sample(params: Mapping[str, Array], position: int) -> Any:
     """Of the same type as `params`, which has a helpful error for a missing name."""
     return type(params)({name: values[position] for name, values in params.items()})  # type: ignore[call-arg]
+
+
+def transposed(matrix: Array) -> Array:
+    """A C-ordered copy of the transpose, made in blocks that fit in cache."""
+    result = np.empty(matrix.shape[::-1], matrix.dtype)
+    source, target = (matrix, result.T) if len(matrix) > len(result) else (matrix.T, result)
+    height = max(64, BLOCK_ENTRIES // max(source.shape[1], 1))
+    for start in range(0, len(source), height):
+        target[start : start + height] = source[start : start + height]
+    return result
 
 
 def _shape(value: Any) -> Any:

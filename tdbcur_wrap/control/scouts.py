@@ -31,9 +31,7 @@ class Rota:
     def __init__(self, points: Array, size: int, least: int, seed: int) -> None:
         self._seed = seed
         self.per_window = max(least, min(ROWS_WORTH * len(points) // size, MOST_SCOUTS))
-        ends = np.concatenate([points.argmax(axis=0), points.argmin(axis=0)])
-        reach = np.concatenate([points.max(axis=0), -points.min(axis=0)])
-        self._extremes = list(dict.fromkeys(ends[np.argsort(-reach, kind="stable")].tolist()))
+        self._extremes = extremes(points)
         ways = np.random.default_rng(seed).standard_normal((DIRECTIONS, points.shape[1]))
         furthest = Counter(int(np.argmax(points @ way)) for way in ways)
         self._corners = [sample for sample, _ in furthest.most_common() if sample not in self._extremes][:CORNERS]
@@ -55,6 +53,13 @@ class Rota:
             *np.random.default_rng([self._seed, window]).integers(len(Y), size=others - leaders),
         ]
         return np.setdiff1d(chosen, busy).astype(np.intp)
+
+
+def extremes(points: Array) -> list[int]:
+    """The least and the greatest sample in each coordinate, the furthest out first."""
+    ends = np.concatenate([points.argmax(axis=0), points.argmin(axis=0)])
+    reach = np.concatenate([points.max(axis=0), -points.min(axis=0)])
+    return list(dict.fromkeys(ends[np.argsort(-reach, kind="stable")].tolist()))
 
 
 def _turn(samples: list[int], first: int, count: int) -> list[int]:

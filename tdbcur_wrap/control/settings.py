@@ -68,12 +68,7 @@ def make_settings(method: Any, tol: Any, rank: Any, witnesses: Any, seed: Any) -
 
 def make_driver(study: Study, settings: Settings) -> Driver:
     options, tol = settings.options, settings.tol
-    least = LEAST_TOL * float(np.finfo(study.model.dtype).eps)
-    if tol is not None and tol < least:
-        raise InputError(
-            f"tol = {tol:g} is below the precision of a {study.model.dtype} state. Give at least {least:.1e}, "
-            "or give y0 in higher precision."
-        )
+    require_precision(tol, study.model.dtype)
     integrator: Integrator
     if isinstance(options, Windowed):
         integrator = WindowedIntegrator(options, study.stepper)
@@ -90,6 +85,15 @@ def make_driver(study: Study, settings: Settings) -> Driver:
     limits = Limits(study, witnesses.side_columns, options.extra_rows, policy.snapshots)
     limits.require_room(min(settings.rank or 1, study.full_rank))
     return Driver(study, integrator, policy, witnesses, limits)
+
+
+def require_precision(tol: float | None, dtype: np.dtype[Any]) -> None:
+    least = LEAST_TOL * float(np.finfo(dtype).eps)
+    if tol is not None and tol < least:
+        raise InputError(
+            f"tol = {tol:g} is below the precision of a {dtype} state. Give at least {least:.1e}, "
+            "or give y0 in higher precision."
+        )
 
 
 def _thresholds(options: Windowed | Classic) -> tuple[float, float] | None:

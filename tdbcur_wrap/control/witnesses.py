@@ -62,9 +62,7 @@ class Witnesses:
         self.side_columns = 0
         self._samples = self._shells = np.empty(0, np.intp)
         if self.count:
-            rng, shells = np.random.default_rng(seed), _shells(study.points, self.count)
-            self._samples = np.array([rng.choice(shell) for shell in shells])
-            self._shells = np.array([len(shell) for shell in shells])
+            self._samples, self._shells = draw_witnesses(study.points, self.count, seed)
             self._rota = Rota(study.points, size, (count + 1) // 2, seed)
             self.side_columns = self.count + self._rota.per_window
 
@@ -183,6 +181,12 @@ class Witnesses:
         norms = np.maximum(snapshot.recent_norms[:, None], self._layout.norms(truth))
         differences = self._layout.norms(snapshot.state.columns(samples) - truth)
         return (differences / np.maximum(norms, TINY)).max(axis=0)
+
+
+def draw_witnesses(points: Array, count: int, seed: int) -> tuple[Index, Index]:
+    """One sample from each of `count` shells, and the shells' sizes."""
+    rng, shells = np.random.default_rng(seed), _shells(points, count) if count else []
+    return np.array([rng.choice(shell) for shell in shells], np.intp), np.array([*map(len, shells)], np.intp)
 
 
 def _shells(points: Array, count: int) -> list[Index]:

@@ -12,6 +12,8 @@ from tdbcur_wrap.errors import HookError, suggest
 from tdbcur_wrap.hooks import spec
 
 PAIRS = {kind: (f"{kind}_columns", f"{kind}_rows") for kind in ("step", "rhs")}
+WHOLE_RUNS = "run_fine", "run_coarse"
+PLUGIN_HOOKS = "register_problems", "open_problem"
 HOOKS = (
     *PAIRS["step"],
     *PAIRS["rhs"],
@@ -20,19 +22,33 @@ HOOKS = (
     "guide_rows",
     "rhs_cross",
     "examine",
-    "register_problems",
+    *WHOLE_RUNS,
+    *PLUGIN_HOOKS,
 )
 MARK = f"{spec.PROJECT}_impl"
 
 
 def bind(plugin: object) -> dict[str, pluggy.HookCaller]:
     """A caller for each hook that `plugin` implements."""
-    hooks = {name: _implementation(plugin, name, function) for name, function in _marked(plugin).items()}
+    hooks = {name: _implementation(plugin, name, function) for name, function in marked(plugin).items()}
     manager = pluggy.PluginManager(spec.PROJECT)
     manager.add_hookspecs(spec)
     # Given the plugin itself, pluggy would evaluate its properties and compare it with ==.
     manager.register(SimpleNamespace(**hooks), name="plugin")
     return {name: getattr(manager.hook, name) for name in hooks}
+
+
+def is_sealed(solver: object, *, need_coarse: bool) -> bool:
+    """Whether the solver gives whole runs only."""
+    hooks = marked(solver).keys() - {*PLUGIN_HOOKS}
+    if hooks.isdisjoint(WHOLE_RUNS):
+        return False
+    if hooks != {*WHOLE_RUNS} and (need_coarse or hooks != {WHOLE_RUNS[0]}):
+        raise HookError(
+            f"{_label(solver)} implements {', '.join(sorted(hooks))}. For a sealed solver, give run_fine and "
+            "run_coarse, and no other solver hook."
+        )
+    return True
 
 
 def solver_kind(solver: object, hooks: dict[str, pluggy.HookCaller], *, need_rows: bool) -> str:
@@ -44,7 +60,7 @@ def solver_kind(solver: object, hooks: dict[str, pluggy.HookCaller], *, need_row
             "Keep either step_columns and step_rows, or rhs_columns and rhs_rows."
         )
     if "rhs_cross" in hooks:
-        if hooks.keys() - {"register_problems"} != {"rhs_columns", "rhs_cross"}:
+        if hooks.keys() - {"examine", *PLUGIN_HOOKS} != {"rhs_columns", "rhs_cross"}:
             raise HookError(
                 f"{_label(solver)} implements {', '.join(hooks)}. For samples that interact, give rhs_cross and "
                 "rhs_columns, and no other solver hook."
@@ -66,7 +82,7 @@ def solver_kind(solver: object, hooks: dict[str, pluggy.HookCaller], *, need_row
     return kinds[0]
 
 
-def _marked(plugin: object) -> dict[str, Callable[..., Any]]:
+def marked(plugin: object) -> dict[str, Callable[..., Any]]:
     """The marked functions by hook name, found without running any of the plugin's code."""
     hooks: dict[str, Callable[..., Any]] = {}
     for attribute in dir(plugin):

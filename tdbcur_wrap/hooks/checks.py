@@ -20,7 +20,8 @@ from tdbcur_wrap.inputs.samples import Batch
 ROUGHNESS = (1e-2, 1e-6, 0.0)
 # The thorough check deals all rows into this many groups. More groups overlap less, and cost a call each.
 ROW_GROUPS = 64
-THOROUGH_TIMES = 5
+THOROUGH_TIMES = THOROUGH_SAMPLES = 5
+QUICK_SAMPLES = 3
 EXAMINED_TIMES = 200
 
 
@@ -34,7 +35,7 @@ def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool,
         if rows:
             check_cross(model, initial, clock.spread(THOROUGH_TIMES if thorough else 1), rng, thorough=thorough)
         return None
-    batch = some_samples(model, 5 if thorough else 3, rng)
+    batch = some_samples(model, THOROUGH_SAMPLES if thorough else QUICK_SAMPLES, rng)
     start = initial.columns(batch.columns)
     description = None
     with np.errstate(all="ignore"):

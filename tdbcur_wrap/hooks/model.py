@@ -94,12 +94,13 @@ class Model:
                 return self._checked("filled_rows", t, result, (len(patch.rows), values.shape[1]))
         return self.rows(t, dt, fill @ values, batch, patch, call)
 
-    def patch(self, rows: Index, calls: list[Step], states: Array, batch: Batch) -> Patch:
+    def patch(self, rows: Index, calls: list[Step], states: Any, batch: Batch) -> Patch:
         """What `rows` need for `calls`, at which the samples of `batch` had `states` (calls, n, r)."""
         rows, t = read_only(np.sort(rows)), calls[0][0]
         guided = None
         if "guide_rows" in self._hooks:
-            guided = self._call("guide_rows", t, batch, rows=rows, calls=list(calls), states=read_only(states))
+            states = read_only(states) if isinstance(states, np.ndarray) else states
+            guided = self._call("guide_rows", t, batch, rows=rows, calls=list(calls), states=states)
         if guided is None and "adjacency" in self._hooks:
             times = tuple(dict.fromkeys(t for t, _ in calls))
             read = self._call("adjacency", t, self.samples.batch(slice(1)), rows=rows, times=times)

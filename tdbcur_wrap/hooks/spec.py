@@ -6,7 +6,7 @@ An ensemble is a matrix of n unknowns (rows) by s samples (columns). A solver gi
 - `rhs_columns` and `rhs_rows`, if it gives dV/dt for `solve`'s Runge–Kutta scheme.
 
 A solver with global terms, such as an FFT, adds `guide_rows`. One whose samples interact gives `rhs_columns` and
-`rhs_cross` alone.
+`rhs_cross` alone, and one that gives only whole runs has `run_fine` and `run_coarse`.
 
 Mark each with `@tdbcur_wrap.hookimpl`, and list only the arguments that it uses, by these names:
 
@@ -26,6 +26,7 @@ called for any block of samples, and for the same time more than once.
 """
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pluggy
@@ -122,8 +123,8 @@ def guide_rows(
 ) -> Any:
     """Prepare the row hook's global terms from the sampled columns, which are known on every row.
 
-    `calls` lists the (t, dt) of each call of the row hook that is about to be made. `states` (len(calls), n, r) is
-    read-only and holds the sampled columns at each, and `params` is theirs.
+    `calls` lists the (t, dt) of each call of the row hook that is about to be made. `states[i]` (n, r) is read-only
+    and holds the sampled columns at call i, and `params` is theirs. With workers it is fetched when it is indexed.
 
     Return `(reads, guidance)`: the rows that the row hook will read, in place of `adjacency(rows)`, and a list with
     one small object for each call. With it the row hook must be exact for the sampled columns. If there is no
@@ -150,6 +151,24 @@ def examine(
     `calls` lists (t, dt) across the run, `state` (n, k) holds a few samples near y0, and `count` is s. `check`
     returns any text that this returns.
     """
+
+
+@hookspec(firstresult=True)
+def run_fine(params: Mapping[str, Any], times: Array) -> Any:
+    """One sample's whole run: its state at each of `times`, as an array, a list of states, or a dict of fields.
+
+    Here `params` holds that one sample's values.
+    """
+
+
+@hookspec(firstresult=True)
+def run_coarse(params: Mapping[str, Any], times: Array) -> Any:
+    """Like `run_fine`, from a cheap version of the same model. Its states may have any shape."""
+
+
+@hookspec(firstresult=True)
+def open_problem(path: Path) -> "Problem | None":
+    """The problem that a file describes, for `tdbcur run FILE`; or None if the file is not of this plugin's kind."""
 
 
 @hookspec

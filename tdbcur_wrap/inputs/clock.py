@@ -77,6 +77,12 @@ def make_clock(t_span: Any, dt: Any, t_eval: Any) -> Clock:
     return Clock(start, end, dt, kept, np.cumsum(counts).astype(np.intp), slack)
 
 
+def kept_times(t_span: Any, t_eval: Any) -> Array:
+    """For a solver that chooses its own steps."""
+    start, end = _span(t_span)
+    return make_clock((start, end), end - start, t_eval).kept
+
+
 def _span(t_span: Any) -> tuple[float, float]:
     try:
         start, end = t_span

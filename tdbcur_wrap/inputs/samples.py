@@ -48,8 +48,7 @@ class Samples:
 
     def blocks(self, size: int) -> list[slice]:
         """All the samples, in nearly equal runs of at most `size`."""
-        count = -(-self.count // size)
-        return [slice(i * self.count // count, (i + 1) * self.count // count) for i in range(count)]
+        return runs(self.count, size)
 
     def one(self, sample: int) -> Params:
         return Params({name: values[sample] for name, values in self.values.items()})
@@ -75,6 +74,11 @@ class Samples:
         points -= points.mean(axis=0)
         points /= points.std(axis=0)
         return points
+
+
+def runs(total: int, size: int) -> list[slice]:
+    count = -(-total // size)
+    return [slice(i * total // count, (i + 1) * total // count) for i in range(count)]
 
 
 def make_samples(samples: Any) -> Samples:

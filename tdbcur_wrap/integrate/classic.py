@@ -1,6 +1,7 @@
 """Algorithm 1 of Donello et al.: choose rows and columns, advance them and rebuild, at every step."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.hooks.agreement import audit
-from tdbcur_wrap.hooks.model import Patch
+from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.inputs.values import positive_number, real_number, whole_number
@@ -111,14 +112,15 @@ class ClassicIntegrator:
         """
         weights = fill_weights(np.array([slope[patch.support] for slope in slopes]), patch.own, scale[patch.support])
         weights[:, patch.own] = np.eye(len(patch.own))
-
-        def hook_for(batch: Batch) -> Hook:
-            calls = count()
-
-            def hook(t: float, dt: float, support: Array) -> Array:
-                call = next(calls)
-                return weights[call] @ self.stepper.model.rows(t, dt, support, batch, patch, call)
-
-            return hook
-
+        hook_for = partial(_extended_hook, patch, weights)
         return sweep_rows(self.stepper, state, patch.support, [step], hook_for, len(patch.support))[patch.own]
+
+
+def _extended_hook(patch: Patch, weights: Array, model: Model, batch: Batch) -> Hook:
+    calls = count()
+
+    def hook(t: float, dt: float, support: Array) -> Array:
+        call = next(calls)
+        return weights[call] @ model.rows(t, dt, support, batch, patch, call)
+
+    return hook

@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.hooks.model import Model
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.inputs.scheme import Tableau
+from tdbcur_wrap.parallel.crew import Solo
 
 # A hook at (t, dt, state). It may overwrite `state`, and may reuse the array that it returns.
 Hook = Callable[[float, float, Array], Array]
@@ -28,6 +29,7 @@ class Stepper:
         self._feeds = [[(j, weight) for j, weight in enumerate(row) if weight] for row in weights]
         (self._axpy,) = get_blas_funcs(("axpy",), dtype=model.dtype)
         self._scratch = np.empty(0, model.dtype)
+        self.crew = Solo(self)
 
     def scratch(self, *shape: int) -> Array:
         """The same memory at every call. Fresh pages would cost as much as a cheap solver does."""
@@ -54,8 +56,9 @@ class Stepper:
             self.model.require_finite(state, batch, t + dt)
         return state.copy() if own_steps else state
 
-    def march_columns(self, state: Array, steps: list[Step], batch: Batch) -> Array:
+    def march_columns(self, samples: Index, state: Array, steps: list[Step]) -> Array:
         """Whole samples, `state` (n, k), after `steps`."""
+        batch = self.model.samples.batch(samples)
         return self.march(lambda t, dt, stage: self.model.columns(t, dt, stage, batch), state, steps, batch)
 
     def _runge_kutta(self, hook: Hook, t: float, dt: float, state: Array) -> Array:

@@ -1,17 +1,25 @@
 """A user's problem, checked and ready to integrate."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from tdbcur_wrap.arrays import Array, Index
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index, joined
+from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.hooks.checks import QUICK_SAMPLES, some_samples
 from tdbcur_wrap.hooks.model import Model
 from tdbcur_wrap.inputs.clock import Clock, make_clock
 from tdbcur_wrap.inputs.initial import Initial, make_initial
-from tdbcur_wrap.inputs.samples import make_samples
-from tdbcur_wrap.inputs.scheme import make_tableau
+from tdbcur_wrap.inputs.layout import Layout
+from tdbcur_wrap.inputs.samples import Samples, make_samples
+from tdbcur_wrap.inputs.scheme import Tableau, make_tableau
 from tdbcur_wrap.integrate.stepping import Stepper
 from tdbcur_wrap.linalg.widen import kernel_modes
+from tdbcur_wrap.parallel.crew import Crew, hired
 from tdbcur_wrap.problem import Problem
 
 # Bounds the list of steps, which a long run could not hold whole.
@@ -46,12 +54,27 @@ class Study:
 
     def run_samples(self, samples: Index, state: Array, start: int, stop: int) -> Array:
         """Take whole samples, `state` (n, k), from one position of the clock to another."""
-        batch = self.model.samples.batch(samples)
         while start < stop:
             steps = self.clock.steps(start, min(stop - start, STEPS_AT_ONCE))
-            state = self.stepper.march_columns(state, steps, batch)
+            state = joined(self.stepper.crew.over(Stepper.march_columns, samples, state, steps))
             start += len(steps)
         return state
+
+    @contextmanager
+    def with_workers(self, solver: Any, workers: Any, executor: Any) -> Iterator[None]:
+        """`solver` is as the user gave it: a `Factory` is built on each worker."""
+        model, stepper, alone = self.model, self.stepper, self.stepper.crew
+        if model.coupled and (workers != 1 or executor is not None):
+            raise InputError("Samples that interact meet at every stage, so they run in one process. Drop the workers.")
+        make = partial(_stepper, model.samples, model.layout, model.dtype, stepper.tableau)
+        try:
+            with hired(stepper, make, solver, workers, executor) as stepper.crew:
+                if isinstance(stepper.crew, Crew):  # the checks run these here, so let any crash take a worker first
+                    first = some_samples(model, QUICK_SAMPLES, np.random.default_rng(0)).columns
+                    self.run_samples(first, self.initial.columns(first), 0, min(1, self.clock.total))
+                yield
+        finally:
+            stepper.crew = alone
 
     @cached_property
     def points(self) -> Array:
@@ -64,6 +87,10 @@ class Study:
         if rounded not in self._kernel_modes:
             self._kernel_modes[rounded] = kernel_modes(self.points, rounded)
         return self._kernel_modes[rounded][:, :count]
+
+
+def _stepper(samples: Samples, layout: Layout, dtype: np.dtype[Any], tableau: Tableau, solver: Any) -> Stepper:
+    return Stepper(Model(solver, samples, layout, dtype, need_rows=False), tableau)
 
 
 def make_study(problem: Problem, t_eval: Any, scheme: Any, *, need_rows: bool = True) -> Study:

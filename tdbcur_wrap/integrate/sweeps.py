@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arrays import Array, Index, joined
 from tdbcur_wrap.hooks.agreement import Call
+from tdbcur_wrap.hooks.model import Model
 from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.inputs.samples import Batch, runs
 from tdbcur_wrap.integrate.stepping import Hook, Stepper
 from tdbcur_wrap.linalg.factors import Factors
+from tdbcur_wrap.parallel.crew import Crew
+from tdbcur_wrap.parallel.shelf import Shelf
 
-# Bytes in one block of samples on `height` rows, and the fewest samples in it. Larger blocks leave the cache, and
-# smaller ones pay more for Python.
+# Bytes in one block of samples, and the fewest samples in it. Larger blocks leave the cache, and smaller ones pay more
+# for Python.
 BLOCK_BYTES = 2**20
 LEAST_BLOCK = 128
 
@@ -24,7 +28,7 @@ class ColumnSweep:
 
     samples: Index
     final: Array  # (n, r)
-    history: Array  # (calls, n, r): what went into each call of the hook
+    history: Any  # (calls, n, r), an array or a `History`: what went into each call of the hook
     last_call: Call | None
     results: tuple[Array, ...] = ()  # what came out of each, if that was asked for
 
@@ -41,9 +45,50 @@ def sweep_columns(
 
     The history is valid until the next sweep.
     """
-    model = stepper.model
-    batch = model.samples.batch(np.sort(columns))
-    history = stepper.scratch(len(steps) * stepper.stages, model.size, len(columns))
+    samples, crew, calls = np.sort(columns), stepper.crew, len(steps) * stepper.stages
+    start = state.columns(samples)
+    if not isinstance(crew, Crew):
+        return _advance_columns(stepper, samples, start, steps, keep_results, None)
+    shelf = Shelf() if keep_results else crew.shelf(calls * start.nbytes)
+    parts = crew.over(_advance_columns, samples, start, steps, keep_results, shelf)
+    final, last = joined([part.final for part in parts]), [part.last_call for part in parts]
+    return ColumnSweep(
+        samples,
+        final,
+        crew.history([part.history for part in parts], calls, final),
+        replace(
+            last[0],
+            batch=stepper.model.samples.batch(samples),
+            state=joined([call.state for call in last]),
+            result=joined([call.result for call in last]),
+        ),
+        tuple(map(joined, zip(*(part.results for part in parts), strict=True))),
+    )
+
+
+def sweep_rows(
+    stepper: Stepper,
+    state: Factors,
+    rows: Index,
+    steps: list[Step],
+    hook_for: Callable[[Model, Batch], Hook],
+    height: int,
+) -> Array:
+    """`rows` of every sample after `steps`, (len(rows), s).
+
+    Each block of samples goes through all the steps while it is in cache, under `hook_for(model, block)`, which works
+    on `height` rows.
+    """
+    left = state.scale[rows] * state.U[rows] * state.S
+    return joined(stepper.crew.over(_advance_rows, np.arange(len(state.Y)), state.Y.T, left, steps, hook_for, height))
+
+
+def _advance_columns(
+    stepper: Stepper, samples: Index, start: Array, steps: list[Step], keep_results: bool, shelf: Shelf | None
+) -> ColumnSweep:
+    model, shape = stepper.model, (len(steps) * stepper.stages, *start.shape)
+    batch = model.samples.batch(samples)
+    history, ticket = shelf.allot(int(samples[0]), shape, model.dtype) if shelf else (stepper.scratch(*shape),) * 2
     calls = iter(range(len(history)))
     last: list[Call] = []
     results = []
@@ -58,25 +103,23 @@ def sweep_columns(
             results.append(result.copy())
         return result
 
-    final = stepper.march(hook, state.columns(batch.columns), steps, batch)
-    return ColumnSweep(batch.columns, final, history, last[0], tuple(results))
+    final = stepper.march(hook, start, steps, batch)
+    return ColumnSweep(samples, final, ticket, last[0], tuple(results))
 
 
-def sweep_rows(
+def _advance_rows(
     stepper: Stepper,
-    state: Factors,
-    rows: Index,
+    samples: Index,
+    right: Array,
+    left: Array,
     steps: list[Step],
-    hook_for: Callable[[Batch], Hook],
+    hook_for: Callable[[Model, Batch], Hook],
     height: int,
 ) -> Array:
-    """`rows` of every sample after `steps`, (len(rows), s).
-
-    Each block of samples goes through all the steps while it is in cache, under `hook_for(block)`.
-    """
-    samples = stepper.model.samples
-    advanced = np.empty((len(rows), samples.count), stepper.model.dtype)
-    for block in samples.blocks(max(LEAST_BLOCK, BLOCK_BYTES // (height * advanced.itemsize))):
-        batch = samples.batch(block)
-        advanced[:, block] = stepper.march(hook_for(batch), state.rows(rows, block), steps, batch)
+    """`samples` are consecutive, and their rows start as `left @ right`."""
+    model, first = stepper.model, int(samples[0])
+    advanced = np.empty((len(left), len(samples)), model.dtype)
+    for block in runs(len(samples), max(LEAST_BLOCK, BLOCK_BYTES // (height * advanced.itemsize))):
+        batch = model.samples.batch(slice(first + block.start, first + block.stop))
+        advanced[:, block] = stepper.march(hook_for(model, batch), left @ right[:, block], steps, batch)
     return advanced

@@ -5,14 +5,17 @@ and how the rows relate to their halo at every call, which lets each sample's ro
 Nothing of size n r² or s r² happens inside a window.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.errors import WorkerError
 from tdbcur_wrap.hooks.agreement import audit
-from tdbcur_wrap.hooks.model import Patch
+from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.inputs.values import positive_number, whole_number
@@ -22,9 +25,12 @@ from tdbcur_wrap.integrate.sweeps import ColumnSweep, sweep_columns, sweep_rows
 from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, rank_for, scaled
 from tdbcur_wrap.linalg.selection import inverse_norm, select
+from tdbcur_wrap.parallel.pools import Crash
 
 # How much worse the rows may determine the start of a window than its end. Less means more rebuilds.
 OUTRUN = 10
+# Tries at a window whose history is lost with a worker.
+ATTEMPTS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,8 +63,11 @@ class WindowedIntegrator:
         return max(1, min(self.options.window, int(self.options.memory // per_step)))
 
     def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
-        columns = sweep_columns(self.stepper, state, select(state.Y, state.rank), steps)
-        return self._follow(state, columns, steps)
+        chosen = select(state.Y, state.rank)
+        for _ in range(ATTEMPTS):
+            with suppress(Crash):
+                return self._follow(state, sweep_columns(self.stepper, state, chosen, steps), steps)
+        raise WorkerError("Workers keep dying while they hold the columns' history. Give Windowed(memory=...) less.")
 
     def _follow(self, state: Factors, columns: ColumnSweep, steps: list[Step]) -> Rebuilt:
         """Take every sample through `steps`, after the columns."""
@@ -74,7 +83,8 @@ class WindowedIntegrator:
         weights = fill_weights(columns.history[:, patch.support], patch.own, scale[patch.support])
         if kinks_stay_small(model, patch, columns.samples[0], columns.final[:, :1], scale, steps):
             weights[:, patch.own] = np.eye(len(patch.own))
-        rows = self._advance_rows(state, patch, weights, steps)
+        height = len(patch.rows if model.folds_fill else patch.support)
+        rows = sweep_rows(self.stepper, state, patch.rows, steps, partial(_filled_hook, patch, weights), height)
         return rebuild(basis, columns.samples, patch.rows, rows, scale)
 
     def _outrun(self, start: Factors, columns: ColumnSweep, basis: Array, rows: Index) -> bool:
@@ -93,17 +103,13 @@ class WindowedIntegrator:
         second = self._follow(first.state, late, steps[half:])
         return replace(second, misfit=first.misfit + second.misfit)
 
-    def _advance_rows(self, state: Factors, patch: Patch, weights: Array, steps: list[Step]) -> Array:
-        """The rows of every sample after `steps`, with the support filled from them before each call."""
 
-        def hook_for(batch: Batch) -> Hook:
-            calls = count()
+def _filled_hook(patch: Patch, weights: Array, model: Model, batch: Batch) -> Hook:
+    """The row hook, with the support filled from the rows before each call."""
+    calls = count()
 
-            def hook(t: float, dt: float, rows: Array) -> Array:
-                call = next(calls)
-                return self.stepper.model.filled_rows(t, dt, weights[call], rows, batch, patch, call)
+    def hook(t: float, dt: float, rows: Array) -> Array:
+        call = next(calls)
+        return model.filled_rows(t, dt, weights[call], rows, batch, patch, call)
 
-            return hook
-
-        height = len(patch.rows if self.stepper.model.folds_fill else patch.support)
-        return sweep_rows(self.stepper, state, patch.rows, steps, hook_for, height)
+    return hook

@@ -17,7 +17,7 @@ from tdbcur_wrap.results.lowrank import LowRank
 class Stats:
     """Work counters and times. An *entry* is one unknown of one sample, returned by one call of a hook."""
 
-    method: str  # "windowed", "classic", or "full" if every sample was run
+    method: str  # "windowed", "classic", "sealed", or "full" if every sample was run
     steps: int
     windows: int  # accepted
     redone_windows: int
@@ -26,6 +26,8 @@ class Stats:
     row_entries: int  # from the row hook
     full_entries: int  # what running every sample takes
     seconds: float  # set-up included
+    fine_runs: int = 0  # of a sealed solver, witnesses included
+    coarse_runs: int = 0
 
     @property
     def work_saved(self) -> float:

@@ -5,8 +5,10 @@ import inspect
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from tdbcur_wrap.api import check, load, solve, solve_full
 from tdbcur_wrap.control.settings import DEFAULT_TOL, METHODS
@@ -20,6 +22,8 @@ from tdbcur_wrap.terminal.scaffold import write_plugin
 from tdbcur_wrap.terminal.targets import load_problem
 
 INTERRUPTED = 130
+CONNECT_SECONDS = 10
+SOLVE_OPTIONS = "tol", "rank", "method", "scheme", "witnesses", "seed", "t_eval", "workers", "checkpoint"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -51,9 +55,10 @@ def _new(options: argparse.Namespace) -> None:
 
 def _check(options: argparse.Namespace) -> None:
     problem = load_problem(options.problem, options.samples)
-    if description := check(problem.solver, problem.t_span, problem.y0, problem.samples, dt=problem.dt):
+    what = problem.solver, problem.t_span, problem.y0, problem.samples
+    if description := check(*what, dt=problem.dt, t_eval=problem.options.get("t_eval")):
         print(description)
-    print("The hooks agree: rows equal columns, adjacency covers them, samples are independent, calls repeat.")
+    print("The hooks agree with each other, and calls repeat.")
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -61,19 +66,37 @@ def _run(options: argparse.Namespace) -> None:
     problem = load_problem(options.problem, options.samples)
     t_span = problem.t_span if options.t_end is None else (problem.t_span[0], options.t_end)
     what = problem.solver, t_span, problem.y0, problem.samples
-    shared = {"dt": problem.dt, "t_eval": options.t_eval, "scheme": options.scheme, "progress": True}
-    own = {name: getattr(options, name) for name in ("tol", "rank", "method", "witnesses", "seed", "checkpoint")}
+    given = {name: value for name in SOLVE_OPTIONS if (value := getattr(options, name)) is not None}
+    # An option on the command line replaces the problem's own, and its rival.
+    rivals = {"tol", "rank"} if given.keys() & {"tol", "rank"} else set()
+    chosen = {name: value for name, value in problem.options.items() if name not in rivals} | given
+    with _cluster(options.scheduler) as executor:
+        shared: dict[str, Any] = {"dt": problem.dt, "executor": executor, "progress": True}
+        try:
+            solution = solve(*what, **shared | chosen)
+        except ToleranceError as error:
+            if options.out and error.solution:
+                partial = options.out.with_suffix(".partial" + options.out.suffix)
+                error.solution.save(partial)
+                error.add_note(f"They are saved in {partial}.")
+            raise
+        _present(solution, options.plot, options.out)
+        if options.compare:
+            shared |= {name: chosen[name] for name in ("t_eval", "scheme", "workers") if name in chosen}
+            report.show(report.comparison(solution, solve_full(*what, **shared)))
+
+
+def _cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
     try:
-        solution = solve(*what, **(shared | own))
-    except ToleranceError as error:
-        if options.out and error.solution:
-            partial = options.out.with_suffix(".partial" + options.out.suffix)
-            error.solution.save(partial)
-            error.add_note(f"They are saved in {partial}.")
-        raise
-    _present(solution, options.plot, options.out)
-    if options.compare:
-        report.show(report.comparison(solution, solve_full(*what, **shared)))
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra: pip install '.[dask]'.") from None
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}. Check the address.") from None
 
 
 def _show(options: argparse.Namespace) -> None:
@@ -123,18 +146,20 @@ def _parser() -> argparse.ArgumentParser:
         made[command].set_defaults(command=command)
     made[_new].add_argument("name", metavar="NAME", help="the name of the problem, and of the new folder")
     for each in made[_check], made[_run]:
-        each.add_argument("problem", metavar="PROBLEM", help="a name from `tdbcur list`, or file.py:name")
+        each.add_argument("problem", metavar="PROBLEM", help="a name from `tdbcur list`, file.py:name, or study.toml")
         each.add_argument("--samples", metavar="COUNT|FILE", help="how many samples, or a file of them")
 
     add = made[_run].add_argument
     add("--tol", type=float, help=f"the relative error allowed (default: {DEFAULT_TOL:g})")
     add("--rank", type=int, help="a fixed rank, in place of --tol")
-    add("--method", choices=METHODS, default="windowed", help="the integrator (default: %(default)s)")
-    add("--scheme", default="rk4", help=f"for rhs_ hooks: {', '.join(NAMED)} (default: %(default)s)")
-    add("--witnesses", type=int, default=8, help="samples run in full to measure the error (default: %(default)s)")
-    add("--seed", type=int, default=0, help="chooses the witnesses")
+    add("--method", choices=METHODS, help="the integrator (default: windowed)")
+    add("--scheme", help=f"for rhs_ hooks: {', '.join(NAMED)} (default: rk4)")
+    add("--witnesses", type=int, help="samples run in full to measure the error (default: 8)")
+    add("--seed", type=int, help="chooses the witnesses")
     add("--t-end", type=float, metavar="T", help="end here, not at the problem's last time")
     add("--t-eval", type=float, nargs="+", metavar="T", help="the times to keep (default: the first and last)")
+    add("--workers", type=int, metavar="N", help="local processes (default: 1)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--compare", action="store_true", help="also run every sample, for the true error and speed-up")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and carry on from it")
     add("--out", type=Path, metavar="FILE", help="save the result as NetCDF")

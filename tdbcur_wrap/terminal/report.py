@@ -9,8 +9,13 @@ from tdbcur_wrap.results.solution import Solution
 def summary(solution: Solution) -> dict[str, str]:
     stats, tol, estimate = solution.stats, solution.settings.get("tol"), solution.error_estimates.max()
     size, count = solution.final._layout.size, solution.final._count
+    done = (
+        f"{stats.fine_runs:,} fine and {stats.coarse_runs:,} coarse runs"
+        if stats.fine_runs
+        else f"{stats.steps:,} steps"
+    )
     return {
-        "ensemble": f"{size:,} unknowns x {count:,} samples, {stats.steps:,} steps to t = {solution.t[-1]:g}",
+        "ensemble": f"{size:,} unknowns x {count:,} samples, {done} to t = {solution.t[-1]:g}",
         "method": "every sample in full" if stats.method == "full" else stats.method,
         "rank": f"{solution.ranks[-1]} at the end, {stats.max_rank} at most",
         "estimated error": ("none: no witnesses" if np.isnan(estimate) else f"{estimate:.2e}")

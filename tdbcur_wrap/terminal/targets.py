@@ -1,4 +1,4 @@
-"""Turn `NAME` or `file.py:name`, and the options that change it, into a `Problem`."""
+"""Turn `NAME`, `file.py:name` or a file that a plugin opens, and the options that change it, into a `Problem`."""
 
 import inspect
 import runpy
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tdbcur_wrap.errors import InputError, suggest
-from tdbcur_wrap.hooks.discovery import registered_problems
+from tdbcur_wrap.hooks.discovery import opened_problem, registered_problems
 from tdbcur_wrap.inputs.samples import MOST_SAMPLES, Params, make_samples
 from tdbcur_wrap.problem import Problem
 from tdbcur_wrap.results.lowrank import LowRank, shaped
@@ -46,10 +46,13 @@ def load_problem(target: str, samples: str | None) -> Problem:
 def _registered(name: str) -> Callable[..., Problem]:
     problems = registered_problems()
     matches = [problem for problem in problems if problem.name == name]
+    if not matches and Path(name).is_file() and (opened := opened_problem(Path(name))):
+        return lambda: opened
     if not matches:
         known = [problem.name for problem in problems]
         raise InputError(
-            f"There is no problem {name!r}.{suggest(name, known)} Give one of {', '.join(known)}, or file.py:name."
+            f"There is no problem {name!r}.{suggest(name, known)} Give one of {', '.join(known)}, file.py:name, "
+            "or a .toml file that exists."
         )
     if len(matches) > 1:
         sources = " and ".join(match.source for match in matches)

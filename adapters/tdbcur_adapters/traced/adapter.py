@@ -11,7 +11,7 @@ from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.graph.program import guide
-from tdbcur_adapters.states import Fields, one_sample
+from tdbcur_adapters.states import Fields, one_sample, transposed
 from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Params, Trace, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Place, refusal
@@ -58,10 +58,11 @@ class Traced:
     def guide_rows(
         self, rows: Index, calls: list[tuple[float, float]], states: Array, params: Params, y0_shape: Any
     ) -> Any:
-        recordings = [
-            self._verified(t, dt, state, params, y0_shape).result.bound(t, params)
-            for (t, dt), state in zip(calls, states, strict=True)
-        ]
+        recordings = []
+        for call, (t, dt) in enumerate(calls):
+            trace = self._trace(t, dt, states.dtype, params, y0_shape)
+            trace = trace if trace.verified else self._verified(t, dt, states[call], params, y0_shape)
+            recordings.append(trace.result.bound(t, params))
         if guided := guide(recordings, states, rows):
             return guided
         return np.unique(np.concatenate([each.reads(rows) for each in {program for program, _ in recordings}])), None
@@ -83,14 +84,14 @@ class Traced:
         return broadcast(program.rows(given, values, fill, rows, support, guidance), (len(rows), values.shape[1]))
 
     def _columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
-        fields, samples = Fields(y0_shape), state.T.copy()
+        fields, samples = Fields(y0_shape), transposed(state)
         for position, flat in enumerate(samples):
             parts = self._call(fields, dt, t, fields.split(flat), one_sample(params, position))
             result = np.concatenate([np.ravel(part) for part in parts]) if len(parts) > 1 else np.ravel(parts[0])
             if result.dtype.kind == "c" != flat.dtype.kind:
                 raise AdapterError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
             flat[:] = result
-        return samples.T
+        return transposed(samples)
 
     def _call(self, fields: Fields, dt: float, t: Any, state: Any, params: Any) -> list[Any]:
         function: Any = self._function

@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tdbcur_adapters.traced.sums import matmul
 from tdbcur_adapters.traced.filters import convolution, image_filter
 from tdbcur_adapters.traced.functions import full_like
 from tdbcur_adapters.traced.holders import MISSING, Holders
@@ -25,6 +24,7 @@ from tdbcur_adapters.traced.linear import CONSTANT, FFTS, Matrices, linear_in, s
 from tdbcur_adapters.traced.memory import active
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, is_library
 from tdbcur_adapters.traced.stand_ins import StandIn, as_array, has_stand_in, known, lifted, pointwise, refuse, watched
+from tdbcur_adapters.traced.sums import matmul
 
 Function = Callable[..., Any]
 RANDOM = "Draw them beforehand and put them in the samples."

@@ -1,0 +1,174 @@
+"""Run a task for some samples: in this process, or split among workers."""
+
+import inspect
+import pickle
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.errors import InputError, WorkerError
+from tdbcur_wrap.hooks.binding import marked
+from tdbcur_wrap.inputs.values import whole_number
+from tdbcur_wrap.parallel.pools import Crash, Pool, make_pool
+from tdbcur_wrap.parallel.shelf import History, Shelf
+from tdbcur_wrap.parallel.worker import Job, Outcome, Task
+
+# Rounds in which the jobs of a crash are run again together, before each is tried alone.
+RETRIES = 2
+
+
+@dataclass(frozen=True)
+class Factory:
+    """Stands for the solver that `make()` returns. Each worker builds its own, so only `make` is pickled."""
+
+    make: Callable[[], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.make):
+            raise InputError(f"Factory got a {type(self.make).__name__}. Give a function that returns the solver.")
+
+
+def built(solver: Any) -> Any:
+    return solver.make() if isinstance(solver, Factory) else solver
+
+
+class Solo:
+    """This process alone. The *bench* is what a task is given to call the solver with."""
+
+    count = 1
+
+    def __init__(self, bench: Any) -> None:
+        self.bench = bench
+
+    def over(self, task: Task, samples: Index, state: Array | None, *shared: Any, parts: int = 0) -> list[Any]:
+        """`task(bench, samples, state, *shared)` for consecutive runs of the samples: by default one for each worker."""
+        return [task(self.bench, samples, state, *shared)]
+
+
+class Crew(Solo):
+    def __init__(self, bench: Any, pool: Pool, recipe: bytes) -> None:
+        super().__init__(bench)
+        self.count, self.pool, self._recipe, self.run = pool.count, pool, recipe, uuid.uuid4().hex
+        self._unprimed = pool.count  # workers that have not been sent the recipe
+
+    def over(self, task: Task, samples: Index, state: Array | None, *shared: Any, parts: int = 0) -> list[Any]:
+        whole, count = Job(self.run, task, samples, state, shared), min(parts or self.count, len(samples))
+        jobs = [_part(whole, i * len(samples) // count, (i + 1) * len(samples) // count) for i in range(count)]
+        done: dict[Job, Any] = {}
+        for _ in range(RETRIES):
+            done |= self._attempt([job for job in jobs if job not in done])
+        for job in (job for job in jobs if job not in done):
+            done |= self._attempt([job]) or self._blame(job)
+        return [done[job] for job in jobs]
+
+    def shelf(self, size: int) -> Shelf:
+        return self.pool.shelf(self.run, size)
+
+    def history(self, tickets: list[Any], calls: int, like: Array) -> History:
+        def take(ticket: Any, index: Any) -> Array:
+            return ticket[index] if isinstance(ticket, np.ndarray) else self.pool.take(self.run, ticket, index)
+
+        return History(take, tickets, range(calls), like)
+
+    def _attempt(self, jobs: list[Job]) -> dict[Job, Any]:
+        """The results of those jobs that no crash took."""
+        futures, results = {job: self._submit(job, self._unprimed > 0) for job in jobs}, {}
+        try:
+            for job in jobs:
+                try:
+                    outcome = self.pool.wait(futures[job])
+                    if outcome is None:
+                        futures[job] = self._submit(job, True)
+                        outcome = self.pool.wait(futures[job])
+                except Crash:
+                    continue
+                assert outcome
+                results[job] = self._value(outcome)
+        except BaseException:
+            for future in futures.values():
+                _cancel(future)
+            raise
+        if len(results) < len(jobs):
+            self.pool, self._unprimed = self.pool.recovered(), self.count
+        return results
+
+    def _submit(self, job: Job, with_recipe: bool) -> Any:
+        self._unprimed -= with_recipe
+        return self.pool.submit(replace(job, recipe=self._recipe) if with_recipe else job)
+
+    def _value(self, outcome: Outcome) -> Any:
+        if outcome.error is not None:
+            raise pickle.loads(outcome.error) from RemoteTraceback(f"\n{outcome.traceback}")
+        self.bench.model.column_entries += outcome.entries[0]
+        self.bench.model.row_entries += outcome.entries[1]
+        return outcome.value
+
+    def _blame(self, job: Job) -> dict[Job, Any]:
+        """Halve a job that crashes every time, down to one sample."""
+        while len(job.samples) > 1:
+            half = len(job.samples) // 2
+            first = _part(job, 0, half)
+            job = _part(job, half, len(job.samples)) if self._attempt([first]) else first
+        if self._attempt([job]):
+            raise WorkerError(
+                "Workers keep dying, though no one sample kills them. They may be out of memory: use fewer."
+            )
+        raise WorkerError(
+            f"The run of {self.bench.model.samples.describe(int(job.samples[0]))} kills its worker every time. "
+            "Correct that sample or leave it out; if any sample does so, look for a fault in compiled code."
+        )
+
+
+class RemoteTraceback(Exception):
+    """Shows, as the cause of an error, where it was raised on a worker."""
+
+
+@contextmanager
+def hired(bench: Any, make_bench: Callable[[Any], Any], solver: Any, workers: Any, executor: Any) -> Iterator[Solo]:
+    """A crew whose workers each call `make_bench(solver)` once."""
+    if whole_number("workers", workers, 1) == 1 and executor is None:
+        yield Solo(bench)
+        return
+    recipe = _pickled(
+        partial(_bench_for, make_bench, SimpleNamespace(**marked(solver)) if inspect.ismodule(solver) else solver)
+    )
+    crew = Crew(bench, make_pool(int(workers), executor), recipe)
+    try:
+        yield crew
+    finally:
+        crew.pool.close(crew.run)
+
+
+def _bench_for(make_bench: Callable[[Any], Any], solver: Any) -> Any:
+    return make_bench(built(solver))
+
+
+def _pickled(recipe: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(recipe)
+    except Exception as error:
+        raise InputError(
+            f"The solver cannot be pickled for the workers: {error!r}. Pass tdbcur_wrap.Factory(make_solver), where "
+            "make_solver() builds it and loads any library; or use one process."
+        ) from None
+
+
+def _part(job: Job, start: int, stop: int) -> Job:
+    state = None if job.state is None else np.ascontiguousarray(job.state[:, start:stop])
+    return replace(job, samples=job.samples[start:stop], state=state)
+
+
+def _cancel(future: Any) -> None:
+    """loky's workers are killed instead, and it cannot do that to a cancelled job."""
+    if not type(future).__module__.startswith("loky"):
+        with suppress(Exception):
+            future.cancel()
