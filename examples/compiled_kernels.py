@@ -48,7 +48,7 @@ def flame_kernel(points: int) -> tuple[Any, dict[str, Any]]:
     kernel.step_.argtypes = [*[ctypes.POINTER(ctypes.c_int)] * 2, *[ctypes.c_void_p] * 3]
 
     def step(t: float, dt: float, u: Mapping[str, Any], fields: Mapping[str, Any], params: Mapping[str, Any]) -> None:
-        common[:] = dt, 1 / points, params["diffusivity"], params["rate"] * points**2, 4.0  # set anew in every call
+        common[:] = [dt, 1 / points, params["diffusivity"], params["rate"] * points**2, 4.0]  # anew in every call
         nx, ny = map(ctypes.c_int, u["T"].shape)
         kernel.step_(nx, ny, u["T"].ctypes.data, u["Y"].ctypes.data, fields["conductivity"].ctypes.data)
 
@@ -68,6 +68,4 @@ def flame(samples: int = 200, points: int = 48, steps: int = 100) -> tw.Problem:
 if __name__ == "__main__":
     made = sediment()
     solution = tw.solve(made.solver, made.t_span, made.y0, made.samples, dt=made.dt, tol=1e-4)
-    print(
-        f"largest standard deviation {solution.final.std().max():.4f}, estimated error {solution.error_estimates[-1]:.0e}"
-    )
+    print(f"largest spread {solution.final.std().max():.4f}, estimate {solution.error_estimates[-1]:.0e}")

@@ -171,7 +171,7 @@ coarse = {command = "./program {{a}}"}
 def test_ctrl_c_leaves_no_process(workers):
     script("sleep 99 & echo $! > child; wait")
     Path("study.toml").write_text(STUDY)
-    code = "import signal, sys, tdbcur_wrap.terminal.cli as c; signal.signal(2, signal.default_int_handler); sys.exit(c.main())"
+    code = "import signal as s, tdbcur_wrap.terminal.cli as c; s.signal(2, s.default_int_handler); exit(c.main())"
     command = subprocess.Popen([sys.executable, "-c", code, "run", "study.toml", "--workers", workers], process_group=0)
     while command.poll() is None and not any(each.read_text() for each in Path().glob("tdbcur-runs/*/child")):
         time.sleep(0.05)
@@ -205,7 +205,7 @@ def test_the_fortran_program_meets_tol_from_few_runs_and_repeats_none(capsys):
     shutil.copytree(LEGACY, "legacy", ignore=shutil.ignore_patterns("tdbcur-runs"))
     subprocess.run(["gfortran", "-O2", "-o", "column", "column.f90"], cwd="legacy", check=True)
     study = Path("legacy/study.toml")
-    study.write_text(study.read_text().replace("nx = 4000, nsteps = 2000", "nx = 600, nsteps = 300"))
+    study.write_text(study.read_text().replace("nx = 4000, nsteps = 2000", "nx = 800, nsteps = 150"))
     kept = Path("legacy/tdbcur-runs")
     assert main(["run", str(study), "--tol", "1e-2"]) == 0
     before = {each: each.stat().st_mtime_ns for each in kept.iterdir()}
@@ -219,7 +219,7 @@ def test_the_fortran_program_meets_tol_from_few_runs_and_repeats_none(capsys):
         "input": "column.in",
         "output": "column.out",
         "format": "fortran",
-        "constants": {"nx": 600, "nsteps": 300},
+        "constants": {"nx": 800, "nsteps": 150},
     }
     fine = Executable("legacy/column", "legacy/column.template", **options)
     full = tw.solve_full(Sealed(fine, fine), (0, 0.5), None, solution.samples, t_eval=solution.t)

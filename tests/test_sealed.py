@@ -23,7 +23,7 @@ def pulse(points, error=0.0, scale=1e-6):
 
 
 def sealed(fine=None, coarse=None):
-    return tw.Problem(Sealed(fine or pulse(300), coarse or pulse(40, 0.02)), (0, 1), None, SAMPLES, None)
+    return tw.Problem(Sealed(fine or pulse(300), coarse or pulse(40, 0.002)), (0, 1), None, SAMPLES, None)
 
 
 @pytest.mark.parametrize("seed", range(3))

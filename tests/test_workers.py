@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 
 import course_codes
 import numpy as np
@@ -26,7 +27,7 @@ EXACT = reference(draws())
 PROBLEMS = {
     "hooks": ring(),
     "traced": course_codes.problem(course_codes.gray_scott, 16, 100, 40),
-    "dense": test_spectral.mixed_with_a_solve(),
+    "dense": replace(test_spectral.fourier_burgers(), t_span=(0, 0.04)),
     "sealed": test_sealed.sealed(),
 }
 
@@ -177,7 +178,7 @@ def test_a_lost_scheduler_ends_in_an_error_and_a_usable_checkpoint(tmp_path):
     def stalls(t, state, params):
         if t > 0.6 and os.getpid() != parent and not flag.exists():
             flag.touch()
-            time.sleep(20)
+            time.sleep(3)
         return slope(t, state, params)
 
     def close():

@@ -25,7 +25,7 @@ class Fields:
             for (name, shape), start, stop in zip(self.shapes.items(), self.bounds, self.bounds[1:], strict=False)
         }
         parts = {name: part.copy() for name, part in parts.items()} if copy else parts
-        return parts[None] if None in parts else parts
+        return parts.get(None, parts)
 
     def parts(self, state: Any, what: str) -> list[Any]:
         """The fields of a result in order. For a dict y0 it may be a dict or a tuple."""
@@ -43,9 +43,13 @@ class Fields:
         return parts
 
 
-def one_sample(params: Mapping[str, Array], position: int) -> Any:
-    """Of the same type as `params`, which has a helpful error for a missing name."""
-    return type(params)({name: values[position] for name, values in params.items()})  # type: ignore[call-arg]
+def like(params: Any, values: Any) -> Any:
+    """`values` in the same type of dict as `params`, which has a helpful error for a missing name."""
+    return type(params)(values)
+
+
+def some_samples(params: Mapping[str, Array], which: int | slice) -> Any:
+    return like(params, {name: values[which] for name, values in params.items()})
 
 
 def transposed(matrix: Array) -> Array:

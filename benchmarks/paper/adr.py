@@ -42,7 +42,8 @@ def study() -> list[bool]:
     claims = []
     for tol in TOLS:
         worst, stats = errors(by_tol(tol)).max(), by_tol(tol).stats
-        text = f"2D, tol {tol:g}: error {worst:.1e}, estimate {by_tol(tol).error_estimates.max():.1e}, rank {stats.max_rank}"
+        estimate = by_tol(tol).error_estimates.max()
+        text = f"2D, tol {tol:g}: error {worst:.1e}, estimate {estimate:.1e}, rank {stats.max_rank}"
         claims.append(claim(worst < tol and stats.method == "windowed", text))
     text = (
         f"2D, {MANY:,} samples: {many.peak_gb:.2f} GB, {many.stats.seconds:.0f} s, rank {many.stats.max_rank}, "

@@ -55,7 +55,7 @@ class Twin:
         if not self._tol or strain < max(SUDDEN * now.strain, self._tol / SUDDEN) or len(journal.probed) >= self.count:
             return sighting
         left, right = self._difference(sighting.snapshot)
-        worst = int(np.argmax(np.linalg.norm(right @ np.linalg.qr(left, mode="r").T, axis=1)))
+        worst = int(np.argmax(np.linalg.norm(right @ _triangle(left).T, axis=1)))
         return sighting if worst in journal.probed or now.position == 0 else replace(sighting, strays=(worst,))
 
     def assess(self, snapshot: Snapshot, journal: Journal) -> Sighting:
@@ -64,7 +64,7 @@ class Twin:
         left, right = self._difference(snapshot)
         errors, norms = (
             np.hypot.reduce(self._layout.norms(part), axis=1)
-            for part in (left @ np.linalg.qr(right, mode="r").T, snapshot.truth[: self._layout.size])
+            for part in (left @ _triangle(right).T, snapshot.truth[: self._layout.size])
         )
         norms = np.maximum(norms, np.maximum(errors, TINY))
         recent = np.maximum(norms, snapshot.recent_norms)
@@ -102,6 +102,11 @@ class Twin:
         left, right = np.vsplit(np.hstack([_stacked(snapshot.state), snapshot.truth]), [self._layout.size])
         left[:, snapshot.state.rank :] *= -1
         return [left, right]
+
+
+def _triangle(factor: Array) -> Array:
+    """R of its QR, which has the same norms in a product."""
+    return np.asarray(np.linalg.qr(factor, mode="r"))
 
 
 def _stacked(state: Factors) -> Array:

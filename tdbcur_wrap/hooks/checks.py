@@ -135,7 +135,7 @@ def _require_same_when_filled(model: Model, call: Call, patch: Patch, allowed: A
     if (bad := differing(got, call.result[patch.rows], allowed[patch.rows])).size:
         raise HookError(
             f"filled_rows and {model.column_hook} disagree at t = {call.t:.10g}, in "
-            f"{model.layout.describe(int(patch.rows[bad[0]]))}. Make it give what {model.row_hook} does for fill @ values."
+            f"{model.layout.describe(int(patch.rows[bad[0]]))}. Make it {model.row_hook} of fill @ values."
         )
 
 

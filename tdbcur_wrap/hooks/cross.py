@@ -56,6 +56,6 @@ def audit_cross(model: Model, call: Call, rows: Index, on_rows: Array) -> None:
     allowed = AUDIT_SLACK * allowance(model, call).max()
     if (bad := differing(on_rows[:, call.batch.columns], call.result[rows], allowed)).size:
         raise HookError(
-            f"The two results of rhs_cross disagree at t = {call.t:.10g}, where {model.layout.describe(int(rows[bad[0]]))} "
+            f"The two results of rhs_cross disagree at t = {call.t:.10g}, where row {rows[bad[0]]} "
             "crosses the columns. Make both from the same formula, each in the order of its indices."
         )

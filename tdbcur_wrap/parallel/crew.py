@@ -48,7 +48,7 @@ class Solo:
         self.bench = bench
 
     def over(self, task: Task, samples: Index, state: Array | None, *shared: Any, parts: int = 0) -> list[Any]:
-        """`task(bench, samples, state, *shared)` for consecutive runs of the samples: by default one for each worker."""
+        """`task(bench, samples, state, *shared)` for consecutive parts of the samples, by default one a worker."""
         return [task(self.bench, samples, state, *shared)]
 
 

@@ -85,7 +85,7 @@ class Fitter:
         return Fit(states, errors, columns)
 
     def _unseen(self, own: Array, misfit: Array, count: int) -> Array:
-        """A probe whose error neither the witnesses nor its misfit explain stands for all that they could have missed."""
+        """A probe whose error neither the witnesses nor its misfit explain stands for all that they may have missed."""
         witnesses = len(self._witnesses)
         typical = own[:, :witnesses].max(axis=1, keepdims=True)
         explained = typical * np.maximum(1, misfit[witnesses:] / max(misfit[:witnesses].max(), TINY))

@@ -41,8 +41,8 @@ class Runs:
         for sample, (layout, _) in zip(samples.tolist(), results, strict=True):
             if self.layouts.setdefault(hook, layout) != layout:
                 raise HookError(
-                    f"{_label(hook)} of sample {sample} has shape {_shape(layout)} at each time, but an earlier one has "
-                    f"{_shape(self.layouts[hook])}. Give every sample's result on the same grid."
+                    f"{_label(hook)} of sample {sample} has shape {_shape(layout)} at each time, but an earlier one "
+                    f"has {_shape(self.layouts[hook])}. Give every sample's result on the same grid."
                 )
         self.counts[hook] += len(samples)
         return np.stack([values for _, values in results], axis=-1)

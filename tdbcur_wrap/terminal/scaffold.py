@@ -78,7 +78,8 @@ def write_plugin(name: str) -> Path:
     """Write the package into a new folder called `name`. Nothing that exists is touched."""
     if not re.fullmatch(r"[A-Za-z]([A-Za-z0-9_-]{0,62}[A-Za-z0-9])?", name):
         raise InputError(
-            f"{name!r} cannot name a package. Use up to 64 letters, digits, - and _, from a letter to a letter or digit."
+            f"{name!r} cannot name a package. Use up to 64 letters, digits, - and _, "
+            "with a letter first and no - or _ last."
         )
     folder, module = Path(name), "tdbcur_" + re.sub("[-_]+", "_", name.lower())
     if importlib.util.find_spec(module) or any(problem.name == name for problem in registered_problems()):

@@ -106,7 +106,8 @@ class Fused:
     def _bound(self, loop: Loop) -> Callable[..., None]:
         rows, varying = self._held[loop.root], self._groups.varying
         columns = [self._on(rows, i, self._address(i) if i in varying else self._constant(i)) for i in loop.leaves]
-        sources, weights, entries = [np.empty(0)], [np.empty(0)], 0
+        sources: list[Array] = [np.empty(0)]
+        weights, entries = [np.empty(0)], 0
         for position, length in loop.products.items():
             operation, (argument,), _ = self._groups.graph[position]
             assert isinstance(operation, Linear)

@@ -34,12 +34,12 @@ class Fold:
     def matrix(self, tall: Index, support: Index) -> Any:
         """The sparse map from the state on `support` to the rows `tall` of the taller state."""
         own = tall[tall < self._size]
-        parts = [(np.ones(len(own), np.float32), own, np.ones(len(own), np.intp))]
+        parts: list[Any] = [(np.ones(len(own), np.float32), own, np.ones(len(own), np.intp))]
         for position, place in self._folded.items():
             operation, (argument,), _ = self._original[position]
             assert isinstance(operation, Linear)
             entries, starts = operation.entries(tall[(tall >= place.start) & (tall < place.stop)] - place.start)
-            reads = operation.matrix.indices[entries]
+            reads: Any = operation.matrix.indices[entries]
             if isinstance(gather := self._original[argument].operation, Gather):
                 reads = gather.sources(reads)
             parts.append((operation.matrix.data[entries], reads, np.diff(starts)))

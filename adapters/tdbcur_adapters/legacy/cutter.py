@@ -1,6 +1,5 @@
 """Cut the fields and the coefficients of a whole grid down to a stitched one."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,15 +52,15 @@ class Cutter:
         small = stitch(grid, cells, reach)
         source = np.unravel_index(small.source, grid)
 
-        shapes, reads, wanted = {}, [], []
+        shapes: dict[str | None, tuple[int, ...]] = {}
+        reads: list[Index] = []
+        wanted = []
         for name, (shape, start, _), point, cell in zip(fields.shapes, spans, points, own, strict=True):
             numbers = start + np.ravel_multi_index(self._index(shape, source), shape)
             place, moved = list(point), np.unravel_index(small.places[np.searchsorted(cells, cell)], small.source.shape)
             for axis, along in zip(self._grid_axes(len(shape)), moved, strict=True):
                 place[axis] = along
-            wanted.append(
-                sum(map(math.prod, shapes.values())) + np.ravel_multi_index(place, numbers.shape, order=self._order)
-            )
+            wanted.append(sum(map(len, reads)) + np.ravel_multi_index(place, numbers.shape, order=self._order))
             reads.append(numbers.ravel(self._order))
             shapes[name] = numbers.shape
         coefficients = {

@@ -18,7 +18,7 @@ from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.grids import positive, whole
 from tdbcur_adapters.legacy.process import STDERR, STDOUT, run_program, tail
 from tdbcur_adapters.legacy.readers import FORMATS, Reader
-from tdbcur_adapters.legacy.template import PLACEHOLDER, filled_argument, filled_file
+from tdbcur_adapters.legacy.template import filled_argument, filled_file
 
 RECORD, STDIN = "tdbcur-run.json", "stdin.txt"
 FORMAT, FORMAT_VERSION = "tdbcur-wrap run", 1
@@ -52,7 +52,7 @@ class Executable:
         names = [self._input, *{self._output, STDOUT, STDERR, RECORD}, *(each.name for each in self._files)]
         if len(set(names)) < len(names):
             raise AdapterError(
-                f"A run's folder would hold {sorted(names)}. Give each file its own name, so that old output is never read."
+                f"A run's folder would hold {sorted(names)}. Give each its own name, so that no old output is read."
             )
         self._command, self._programs = self._resolved(command)
         # Bytes that are not UTF-8 pass through as they are.
@@ -131,7 +131,10 @@ class Executable:
         if isinstance(command, str | os.PathLike):
             command = [command] if os.path.isfile(command) else shlex.split(os.fspath(command))
         program, *arguments = [str(each) for each in command] or [""]
-        found = None if PLACEHOLDER.search(program) else shutil.which(program) or shutil.which(f"./{program}")
+        on_path, here = shutil.which(program), shutil.which(os.path.abspath(program))
+        if on_path and here and not os.path.samefile(on_path, here):
+            raise AdapterError(f"{program!r} is both {on_path} and {here}. Give one of those paths.")
+        found = on_path or here
         if not found:
             raise AdapterError(
                 f"There is no program {program!r}, or it may not be executed. Build it, and give its path."

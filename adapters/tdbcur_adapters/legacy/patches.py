@@ -10,7 +10,7 @@ from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.grids import whole
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
-from tdbcur_adapters.states import Fields, one_sample, transposed
+from tdbcur_adapters.states import Fields, like, some_samples, transposed
 from tdbcur_wrap import TdbCurWarning, hookimpl
 
 Params = Mapping[str, Array]
@@ -49,7 +49,9 @@ class Patches:
             raise AdapterError(f"fields is a {type(fields).__name__}. Give a dict of arrays over the grid.")
         self._step, self._reach = step, whole("reach", reach, 1)
         self._order: Any = order
-        self._coefficients = {name: np.array(values, order=self._order) for name, values in (fields or {}).items()}
+        self._coefficients = {
+            name: np.array(values, order="F" if order == "F" else "C") for name, values in (fields or {}).items()
+        }
         grid_axes = None if axes is None else [whole("An axis", axis) for axis in np.atleast_1d(axes)]
         self._cutter = Cutter(self._coefficients, grid_axes, order)
         self._last: tuple[Any, Cut, Index] | None = None
@@ -60,7 +62,7 @@ class Patches:
         self._cutter.grid(fields)
         for position, flat in enumerate(samples):
             given = _each(fields.split(flat), lambda field: np.asarray(field, order=self._order))
-            result = self._step(t, dt, given, self._coefficients, one_sample(params, position))
+            result = self._step(t, dt, given, self._coefficients, some_samples(params, position))
             parts = fields.parts(given if result is None else result, "step")
             flat[:] = np.concatenate([np.ravel(part) for part in parts]) if len(parts) > 1 else np.ravel(parts[0])
         return transposed(samples)
@@ -83,7 +85,7 @@ class Patches:
     def examine(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> str:
         """Compare small grids with the whole one, and name the cause of a difference."""
         fields, rng, (t, dt) = Fields(y0_shape), np.random.default_rng(0), calls[0]
-        first = type(params)({name: values[:1] for name, values in params.items()})  # type: ignore[call-arg]
+        first = some_samples(params, slice(1))
         whole_grid = self.step_columns(t, dt, state[:, :1], first, y0_shape)[:, 0]
         sizes = np.maximum.reduceat(np.maximum(abs(whole_grid), abs(state[:, 0])), fields.bounds[:-1])
         allowed = np.repeat(np.finfo(state.dtype).eps ** AGREEMENT_POWER * sizes, np.diff(fields.bounds))
@@ -117,13 +119,13 @@ class Patches:
                 break
         if reach > self._reach:
             raise AdapterError(
-                f"reach={self._reach} is too small: at row {row} one step reads {reach} cells away or more. Count every "
-                "stage of the step. If it reads the whole grid, as an implicit step does, use Sealed."
+                f"reach={self._reach} is too small: at row {row} one step reads {reach} cells away or more. Count "
+                "every stage of the step. If it reads the whole grid, as an implicit step does, use Sealed."
             )
         raise AdapterError(
-            f"The kernel gives another result for row {row} on a small grid that holds all it reads. It seems to derive "
-            "its spacing or a position from the array's size or index. Pass the spacing as a constant, and positions "
-            "and coefficients through `fields`."
+            f"The kernel gives another result for row {row} on a small grid that holds all it reads. It seems to "
+            "derive its spacing or a position from the array's size or index. Pass the spacing as a constant, and "
+            "positions and coefficients through `fields`."
         )
 
     def _warn_of_frozen(self, cut: Cut, calls: list[tuple[float, float]], start: Array, params: Params) -> None:
@@ -132,15 +134,15 @@ class Patches:
             if np.array_equal(values[0], values[-1]):
                 continue
             pair = {key: each[[0, -1 if key == name else 0]] for key, each in params.items()}
-            results = (self._on(cut, t, dt, start[[0, 0]], type(params)(pair)) for t, dt in calls)  # type: ignore[call-arg]
+            results = (self._on(cut, t, dt, start[[0, 0]], like(params, pair)) for t, dt in calls)
             if all(np.array_equal(*result) for result in results):
                 without = {key: each[:1] for key, each in params.items() if key != name}
                 try:
                     self._on(cut, *calls[0], start.copy(), without)
                 except KeyError:
                     warnings.warn(
-                        f"The step asks for the parameter {name!r}, but changing it had no effect near y0. If it should "
-                        "have, look for compiled code that froze it as a global, and pass it as an argument.",
+                        f"The step asks for the parameter {name!r}, but changing it had no effect near y0. If it "
+                        "should have, look for compiled code that froze it as a global, and pass it as an argument.",
                         TdbCurWarning,
                         stacklevel=2,
                     )

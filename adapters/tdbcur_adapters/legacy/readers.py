@@ -91,7 +91,8 @@ class Reader:
 
     def _records(self, path: Path) -> list[Array]:
         """Each record stands between two copies of its length."""
-        data, records, start = path.read_bytes(), [], 0
+        data, start = path.read_bytes(), 0
+        records: list[bytes] = []
         order: Any = "big" if self.dtype.str[0] == ">" else "little"
         while start < len(data):
             marker = data[start : start + 4]

@@ -59,7 +59,7 @@ def _samples(path: Path, samples: Any) -> Any:
         return path.parent / samples
     from scipy import stats  # slow to import
 
-    distributions = (
+    distributions: Any = (
         {name: each for name, each in samples.items() if isinstance(each, dict)} if isinstance(samples, dict) else {}
     )
     _require_keys(f"{path}, [samples]", samples, ("count", "design", "seed", *distributions), ("count",))
@@ -73,7 +73,7 @@ def _samples(path: Path, samples: Any) -> Any:
             )
         except (TypeError, ValueError) as error:
             raise AdapterError(
-                f'{path}, sample parameter {name!r}: {error}. Write it as {{ distribution = "norm", loc = 1, scale = 0.1 }}.'
+                f'{path}, parameter {name!r}: {error}. Write it as {{ distribution = "norm", loc = 1, scale = 0.1 }}.'
             ) from None
     return draw(distributions, **{key: each for key, each in samples.items() if key not in distributions})
 

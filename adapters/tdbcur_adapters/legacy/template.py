@@ -24,8 +24,8 @@ def filled_file(template: str, values: Mapping[str, Any]) -> str:
         )
         if is_text and any(not letter.isprintable() or letter in special for letter in text):
             raise AdapterError(
-                f"The text {text!r} of {match[1]!r} would change the structure of the input file. Leave out line breaks "
-                "and the enclosing quote, and in a namelist put the placeholder in quotes."
+                f"The text {text!r} of {match[1]!r} would change the structure of the input file. Leave out line "
+                "breaks and the enclosing quote, and in a namelist put the placeholder in quotes."
             )
         return text
 

@@ -53,7 +53,7 @@ def _weights(derivative: int, offsets: range, spacing: Any, axis: int) -> Weight
     for offset in offsets:
         polynomial = [Fraction(1)]  # the lowest power first
         for other in set(offsets) - {offset}:
-            pairs = zip([0, *polynomial], [*polynomial, 0], strict=True)
+            pairs = zip([Fraction(0), *polynomial], [*polynomial, Fraction(0)], strict=True)
             polynomial = [Fraction(lower - other * same, offset - other) for lower, same in pairs]
         if weight := float(polynomial[derivative] * math.factorial(derivative)):
             weights[tuple(offset * (i == axis) for i in range(len(steps)))] = weight / steps[axis] ** derivative

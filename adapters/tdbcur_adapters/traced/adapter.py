@@ -11,7 +11,7 @@ from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.graph.program import guide
-from tdbcur_adapters.states import Fields, one_sample, transposed
+from tdbcur_adapters.states import Fields, some_samples, transposed
 from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Params, Trace, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Place, refusal
@@ -86,7 +86,7 @@ class Traced:
     def _columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
         fields, samples = Fields(y0_shape), transposed(state)
         for position, flat in enumerate(samples):
-            parts = self._call(fields, dt, t, fields.split(flat), one_sample(params, position))
+            parts = self._call(fields, dt, t, fields.split(flat), some_samples(params, position))
             result = np.concatenate([np.ravel(part) for part in parts]) if len(parts) > 1 else np.ravel(parts[0])
             if result.dtype.kind == "c" != flat.dtype.kind:
                 raise AdapterError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
@@ -118,7 +118,7 @@ class Traced:
         """A new recording is compared with the function on every row of one sample."""
         trace = self._trace(t, dt, state.dtype, params, y0_shape)
         if not trace.verified:
-            state, params = state[:, -1:], type(params)({name: each[-1:] for name, each in params.items()})  # type: ignore[call-arg]
+            state, params = state[:, -1:], some_samples(params, slice(-1, None))
             program, values = trace.result.bound(t, params)
             with np.errstate(all="ignore"):
                 own, ours = self._columns(t, dt, state, params, y0_shape), program.whole(values, state)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial, reduce
 from typing import Any
 
@@ -73,7 +74,9 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 @rule(np.select)
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
-    return reduce(lambda rest, pair: np.where(*pair, rest), [*zip(condlist, choicelist, strict=True)][::-1], default)
+    return reduce(
+        lambda rest, pair: np.where(pair[0], pair[1], rest), [*zip(condlist, choicelist, strict=True)][::-1], default
+    )
 
 
 @rule(np.polyval)
@@ -186,7 +189,7 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> 
         lines, count = np.moveaxis(f, along, -1), f.shape[along]
         if has_stand_in(spacing) and np.ndim(spacing) == 0:
             lines, spacing = lines / spacing, 1
-        # Each result uses three neighbours, one of each colour, so NumPy's own gradient of the colours gives the weights.
+        # Each result uses three neighbours, one of each colour, so the colours' own gradient gives the weights.
         colours = 1.0 * (np.arange(count) % 3 == np.arange(3)[:, None])
         weights = np.gradient(colours, known(spacing, "coordinates that depend"), axis=1, edge_order=edge_order)
         first = np.clip(np.arange(count) - 1, 0, max(count - 3, 0))
@@ -198,7 +201,8 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> 
 
 def _register(make: Rule, names: str) -> None:
     for name in names.split():
-        if function := reduce(lambda module, part: getattr(module, part, None), name.split("."), np):
+        with suppress(AttributeError):  # older releases of NumPy lack a few
+            function = operator.attrgetter(name)(np)
             RULES[function] = partial(make, function)
 
 
@@ -222,7 +226,7 @@ RULES.update(
         np.ones_like: lambda a, *others, **options: full_like(a, 1, *others, **options),
         np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
         np.outer: lambda a, b: np.multiply.outer(np.ravel(a), np.ravel(b)),
-        np.append: lambda arr, values, axis=None: _joined(lambda ids: np.append(*ids, axis), [arr, values]),
+        np.append: lambda arr, values, axis=None: _joined(lambda ids: np.append(ids[0], ids[1], axis), [arr, values]),
         np.insert: lambda arr, obj, values, axis=None: _joined(
             lambda ids: np.insert(ids[0], obj, ids[1], axis), [arr, values], as_array(arr).dtype
         ),

@@ -4,7 +4,6 @@ Each replacement calls the original unless the recording thread gives it a stand
 new array, so it is harmless to anything else that runs meanwhile.
 """
 
-import ctypes
 import functools
 import importlib
 import math
@@ -273,7 +272,7 @@ def substitute(value: Any, replacements: dict[int, Any]) -> Any:
         return _solve(value)
     if scipy.sparse.issparse(owner) and value.__name__ in SPARSE_METHODS:
         return getattr(owner, value.__name__)
-    if kind in ("CPUDispatcher", "fortran", "cython_function_or_method") or isinstance(value, ctypes._CFuncPtr):
+    if kind in ("CPUDispatcher", "fortran", "cython_function_or_method"):
         return _when_traced(value, lambda *_, **__: refuse("a call into compiled code", OTHER_ADAPTERS))
     return watched(value) if type(value) is np.ndarray else value
 

@@ -60,7 +60,9 @@ def linear_in(function: Callable[..., Any], position: int, keyword: str) -> Call
 
 
 def _called(function: Callable[..., Any], slot: int | str, fixed: dict[Any, Any], operand: Array) -> Any:
-    given = {key: False if str(key).startswith("overwrite") else each for key, each in fixed.items()} | {slot: operand}
+    given: Any = {key: False if str(key).startswith("overwrite") else each for key, each in fixed.items()} | {
+        slot: operand
+    }
     positional = [given.pop(i) for i in range(sum(isinstance(key, int) for key in given))]
     return function(*positional, **given)
 

@@ -12,7 +12,7 @@ import numpy as np
 from tdbcur_adapters.graph.nodes import Array, Node
 from tdbcur_adapters.graph.plan import needed_rows
 from tdbcur_adapters.graph.program import Program, Recording
-from tdbcur_adapters.states import Fields
+from tdbcur_adapters.states import Fields, like
 from tdbcur_adapters.traced.holders import Holders
 from tdbcur_adapters.traced.intercept import intercepted
 from tdbcur_adapters.traced.memory import HIDDEN, PARAMETER, STALE, STATE, TIME, Recorder
@@ -102,7 +102,7 @@ def _once(
     recorder.guards.clear()
     try:
         start = fields.split(fresh(state, (fields.size,), dtype), copy=True)
-        parts = call(fresh(inputs[None], (), float), start, type(params)(given))  # type: ignore[call-arg]
+        parts = call(fresh(inputs[None], (), float), start, like(params, given))
         parts = [as_array(part).ravel() for part in parts]
         joined = np.concatenate(parts) if len(parts) > 1 else parts[0]
         result = joined.rows() if hasattr(joined, "rows") else recorder.with_rows(recorder.constant(joined), 1)
@@ -133,9 +133,9 @@ def _make_stale(recorder: Recorder, holders: Holders, before: list[dict[Any, Any
     for position, source in enumerate(recorder.sources if changes or written else []):
         recorder.sources[position] = source and STALE
     for holder, key, old, new in changes:
-        if all(isinstance(each, int | float | np.number) and not isinstance(each, bool) for each in (old, new)):
-            if old != new:
-                holder.write(key, fresh(recorder.outside(new, None, STALE), (), type(new)))
+        numbers = all(isinstance(each, int | float | np.number) and not isinstance(each, bool) for each in (old, new))
+        if numbers and old != new:
+            holder.write(key, fresh(recorder.outside(new, None, STALE), (), type(new)))
     for root, contents in written:
         if id(root) not in recorder.shadows and (changed := (root != contents) & (root == root)).any():
             writable(root)[changed] = fresh(recorder.outside(0, None, STALE), (), root.dtype)

@@ -6,8 +6,9 @@ real one that NumPy and SciPy accept anywhere. Once a stand-in is stored in it, 
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -26,7 +27,8 @@ METHODS = {
 }
 
 
-class Cast(NamedTuple):
+@dataclass(frozen=True)
+class Cast:
     dtype: np.dtype[Any]
 
     def __call__(self, value: Any) -> Any:
@@ -147,7 +149,7 @@ class StandIn(NDArrayOperatorsMixin):
         return bool((self if self.dtype == bool else self != 0).known("a Python branch", remedy))
 
     def __int__(self) -> int:
-        whole = np.trunc(self) if self.dtype.kind == "f" else self
+        whole: Any = np.trunc(self) if self.dtype.kind == "f" else self
         return int(whole.known("an index or a count that depends", "Choose with np.where, or use Sealed."))
 
     __index__ = __int__

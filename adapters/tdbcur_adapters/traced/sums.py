@@ -138,7 +138,7 @@ def _labels(subscripts: str, arrays: list[Any]) -> tuple[list[str], str]:
 @rule(np.tensordot)
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     a, b = as_array(a), as_array(b)
-    ours, theirs = (range(-axes, 0), range(axes)) if np.isscalar(axes) else map(np.atleast_1d, axes)  # type: ignore[arg-type,operator]
+    ours, theirs = (range(-axes, 0), range(axes)) if not np.iterable(axes) else map(np.atleast_1d, axes)
     left, right = list(string.ascii_lowercase[: a.ndim]), list(string.ascii_uppercase[: b.ndim])
     for i, j in zip(ours, theirs, strict=True):
         right[j] = left[i]
@@ -178,7 +178,7 @@ def _over_all(method: Any, ufunc: np.ufunc, a: Any, axis: Any = None, *others: A
     return method(ufunc, a, axis, *others, **options)
 
 
-REDUCTIONS = {
+REDUCTIONS: dict[np.ufunc, list[Any]] = {
     np.add: [np.sum],
     np.multiply: [np.prod],
     np.maximum: [np.max, np.amax],

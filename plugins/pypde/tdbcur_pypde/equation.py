@@ -108,7 +108,8 @@ class Equation:
             return Term(lambda call: [number])
         if isinstance(node, sympy.Piecewise):
             pairs = [[self._scalar(part, variable) for part in pair] for pair in reversed(node.args)]
-            return Term(lambda call: [reduce(lambda rest, p: np.where(p[1](call), p[0](call), rest), pairs, np.nan)])
+            otherwise: Any = np.nan
+            return Term(lambda call: [reduce(lambda rest, p: np.where(p[1](call), p[0](call), rest), pairs, otherwise)])
         terms = [self._term(argument, variable) for argument in node.args]
         if node.func in FOLDS:
             return _pointwise(lambda *values: reduce(FOLDS[node.func], values), terms)
