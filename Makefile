@@ -2,13 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo paper test lint install-test
+.PHONY: demo paper speed test lint install-test
 
 demo: .venv/product
 	$(BIN)/tdbcur run burgers --samples 2000
 
-paper: .venv/product
-	cd benchmarks && ../$(BIN)/python -m paper
+paper speed: .venv/product
+	cd benchmarks && ../$(BIN)/python -m $@
 
 test: .venv/test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4

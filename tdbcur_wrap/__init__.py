@@ -3,7 +3,7 @@
 The names here are the public interface. The modules below are not.
 """
 
-from tdbcur_wrap.api import check, load, solve, solve_full
+from tdbcur_wrap.api import check, describe, load, solve, solve_full
 from tdbcur_wrap.errors import NonFiniteError, TdbCurError, TdbCurWarning, ToleranceError
 from tdbcur_wrap.hooks.spec import hookimpl
 from tdbcur_wrap.inputs.draw import draw
@@ -26,6 +26,7 @@ __all__ = [
     "ToleranceError",
     "Windowed",
     "check",
+    "describe",
     "draw",
     "hookimpl",
     "load",

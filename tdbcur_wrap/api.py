@@ -107,19 +107,30 @@ def solve_full(
 
 def check(
     solver: Any, t_span: tuple[float, float], y0: Any, samples: Any, *, dt: float | None = None, t_eval: Any = None
-) -> str | None:
+) -> None:
     """Raise if the solver's hooks disagree with each other.
 
     On every row, at five times: the row hook gives the same rows as the column hook, `adjacency` covers all
-    that is read, samples are independent, and a call is repeatable. The result is any text to show: what an
-    adapter has understood, and the parameters that seem to have no effect.
+    that is read, samples are independent, and a call is repeatable.
     """
     problem = Problem(built(solver), t_span, y0, samples, dt)
     if is_sealed(problem.solver, need_coarse=True):
-        return SealedStudy(problem, t_eval, None, 0).check()
+        SealedStudy(problem, t_eval, None, 0).check()
+    else:
+        study = make_study(problem, t_eval, "euler")
+        check_hooks(study.model, study.initial, study.clock, thorough=True)
+
+
+def describe(
+    solver: Any, t_span: tuple[float, float], y0: Any, samples: Any, *, dt: float | None = None, t_eval: Any = None
+) -> str:
+    """What an adapter has understood of the solver, and any parameters that seem to have no effect. It may be empty."""
+    problem = Problem(built(solver), t_span, y0, samples, dt)
+    if is_sealed(problem.solver, need_coarse=True):
+        return SealedStudy(problem, t_eval, None, 0).describe()
     study = make_study(problem, t_eval, "euler")
-    description = check_hooks(study.model, study.initial, study.clock, thorough=True)
-    return "\n".join(filter(None, [description, without_effect(study.model, study.initial, study.clock)])) or None
+    given = study.model, study.initial, study.clock
+    return "\n".join(filter(None, [check_hooks(*given, thorough=False), without_effect(*given)]))
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

@@ -1,4 +1,4 @@
-"""The paper's nonlinear Burgers run at full size. `benchmarks/paper_accuracy.py` adds the classic method."""
+"""The paper's nonlinear Burgers run at full size. `benchmarks/paper` has the rest."""
 
 import pytest
 from plain import PlainBurgers

@@ -51,8 +51,9 @@ def test_rows_on_a_stitched_grid_are_the_whole_grids(seed):
     u, v = rng.random((2, *grid))
     y0 = {"u": u, "v": v} if stacked == 0 else np.stack([u, v], 0 if stacked == 1 else -1)
     axes = [None, range(1, dimensions + 1), range(dimensions)][stacked]
-    text = tw.check(Patches(step, reach, {"w": rng.random(grid)}, axes=axes, order=order), (0, 1), y0, RATES, dt=1)
-    assert str(tuple(map(int, grid))) in text
+    made = tw.Problem(Patches(step, reach, {"w": rng.random(grid)}, axes=axes, order=order), (0, 1), y0, RATES, 1)
+    run(made, tw.check)
+    assert str(tuple(map(int, grid))) in run(made, tw.describe)
 
 
 def diffuse(u, k):
@@ -121,4 +122,6 @@ def test_check_reports_a_parameter_that_numba_froze():
         kernel(u)
 
     with pytest.warns(tw.TdbCurWarning, match="'k', but changing it had no effect"):
-        assert "'k' had no effect" in run(problem(step), tw.check)
+        run(problem(step), tw.check)
+    with pytest.warns(tw.TdbCurWarning):
+        assert "'k' had no effect" in run(problem(step), tw.describe)

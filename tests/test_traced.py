@@ -224,12 +224,12 @@ def test_witnesses_run_the_function_itself():
         solve(lambda t, dt, u, p: u + dt * p["k"] * ((isinstance(u, np.ndarray) and u.mean() > 0.1) or 2), rank=2)
 
 
-def test_check_says_what_was_understood():
-    text = run(course_codes.problem(course_codes.shallow_water, 30, 5000, 3), tw.check)
+def test_describe_says_what_was_understood():
+    text = run(course_codes.problem(course_codes.shallow_water, 30, 5000, 3), tw.describe)
     assert "eta (30, 30), u (31, 30), v (30, 31)" in text
     assert "eta reads 9 values, up to (1, 1) cells away; u reads 3" in text
     assert "global           none" in text and "times less arithmetic for 5,000 samples" in text
-    assert "solve at " in run(course_codes.problem(course_codes.semi_implicit, 8, 5, 3), tw.check)
+    assert "solve at " in run(course_codes.problem(course_codes.semi_implicit, 8, 5, 3), tw.describe)
 
 
 def branches_on_the_state(t, dt, u, p):

@@ -9,11 +9,12 @@ import numpy as np
 from tdbcur_adapters.compiled.loops import available, patience
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index, stacked
-from tdbcur_adapters.graph.program import Guidance, Programs, Recording
+from tdbcur_adapters.graph.program import Guidance, Program, Programs, Recording
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.operators import Operator, Ops, as_field, by_name
 
 Params = Mapping[str, Array]
+MOST_TIMES = 4096
 Rhs = Callable[[float, Any, Any, Params], Any]
 
 
@@ -29,6 +30,11 @@ class Form:
             raise AdapterError(f"{name!r} names both an operator and a field. Rename one.")
         self._programs = Programs()
         self._patience = patience()
+        self._last: tuple[Any, Any, Program, list[Any]] | None = None
+        self._by_time: dict[float, Program] = {}  # what the columns have just used, which spares `reads` recording
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_last": None, "_by_time": {}}
 
     def columns(self, t: float, state: Array, params: Params, new_tape: Callable[[], Tape]) -> Any:
         """Whole samples: by `rhs` itself, or by compiled loops once those have been seen to agree with it."""
@@ -40,6 +46,9 @@ class Form:
         except Exception:  # solve_full accepts a function that cannot be recorded, and the row hook reports it
             self._patience = math.inf
             return self.plain(t, state, params)
+        if len(self._by_time) > MOST_TIMES:
+            self._by_time.clear()
+        self._by_time[t] = program
         if program.trusted is None:
             program.hasten()
             ours, own = program.whole(values, state), self.plain(t, state.copy(), params)
@@ -52,9 +61,16 @@ class Form:
         return broadcast(stacked(*map(np.atleast_2d, result)) if isinstance(result, tuple) else result, state.shape)
 
     def record(self, t: float, params: Params, tape: Tape) -> Recording:
-        result = self.rhs(t, tape.state(), Ops(self.operators, self.fields, tape), params)
-        graph = tape.finish(tape.concatenate(result) if isinstance(result, tuple) else result)
-        return self._programs[graph], tape.values
+        """A Runge–Kutta scheme often makes two calls in a row at one time, and they share a recording."""
+        arrays = list(params.values())
+        key = t, tape.width, tape.nodes[0].size, [*params], [*map(id, arrays)]
+        if self._last is None or self._last[0] != key:
+            result = self.rhs(t, tape.state(), Ops(self.operators, self.fields, tape), params)
+            program = self._programs[tape.finish(tape.concatenate(result) if isinstance(result, tuple) else result)]
+            # The arrays are held, so that no others take their ids. Those that `solve` passes cannot change.
+            frozen = arrays and all(isinstance(each, np.ndarray) and not each.flags.writeable for each in arrays)
+            self._last = key if frozen else None, arrays, program, tape.values
+        return self._last[2], self._last[3].copy()
 
     def rows(
         self,
@@ -71,7 +87,8 @@ class Form:
         return broadcast(program.rows(values, state, fill, rows, support, guidance), (len(rows), state.shape[1]))
 
     def reads(self, rows: Index, times: tuple[float, ...], params: Params, new_tape: Callable[[], Tape]) -> Index:
-        programs = {self.record(t, params, new_tape())[0] for t in times}
+        programs = {self._by_time.get(t) or self.record(t, params, new_tape())[0] for t in times}
+        self._by_time.clear()
         return np.unique(np.concatenate([program.reads(rows) for program in programs]))
 
 

@@ -134,6 +134,8 @@ class Model:
 
     def require_finite(self, state: Array, batch: Batch, t: float) -> None:
         """Raise if any column of `state`, reached at time t, holds a NaN or an infinity."""
+        if np.isfinite(np.vdot(state, state)):  # one quick pass, though it may overflow
+            return
         finite = np.isfinite(state)
         if not finite.all():
             sample = int(batch.columns[np.argmin(finite.all(axis=0))])

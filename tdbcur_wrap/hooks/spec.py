@@ -148,8 +148,8 @@ def examine(
 ) -> str | None:
     """Called as `solve` or `check` begins, before any row hook: the place to refuse a problem, or to drop a cache.
 
-    `calls` lists (t, dt) across the run, `state` (n, k) holds a few samples near y0, and `count` is s. `check`
-    returns any text that this returns.
+    `calls` lists (t, dt) across the run, `state` (n, k) holds a few samples near y0, and `count` is s. `describe`
+    shows any text that this returns.
     """
 
 

@@ -113,7 +113,9 @@ class ClassicIntegrator:
         weights = fill_weights(np.array([slope[patch.support] for slope in slopes]), patch.own, scale[patch.support])
         weights[:, patch.own] = np.eye(len(patch.own))
         hook_for = partial(_extended_hook, patch, weights)
-        return sweep_rows(self.stepper, state, patch.support, [step], hook_for, len(patch.support))[patch.own]
+        return sweep_rows(self.stepper, state, patch.support, [step], hook_for, len(patch.support), pure=False)[
+            patch.own
+        ]
 
 
 def _extended_hook(patch: Patch, weights: Array, model: Model, batch: Batch) -> Hook:

@@ -48,11 +48,11 @@ class Stepper:
         """The t and dt of each call of a hook in `steps`."""
         return [(t + node * dt, dt) for t, dt in steps for node in self._nodes]
 
-    def march(self, hook: Hook, state: Array, steps: list[Step], batch: Batch) -> Array:
-        """`state` (rows, k) after `steps`. The argument is left as it was."""
+    def march(self, hook: Hook, state: Array, steps: list[Step], batch: Batch, *, pure: bool = False) -> Array:
+        """`state` (rows, k) after `steps`. The argument is left as it was. A `pure` hook never overwrites its own."""
         own_steps = self.model.kind == "step"
         for t, dt in steps:
-            state = hook(t, dt, state.copy()) if own_steps else self._runge_kutta(hook, t, dt, state)
+            state = hook(t, dt, state.copy()) if own_steps else self._runge_kutta(hook, t, dt, state, pure)
             self.model.require_finite(state, batch, t + dt)
         return state.copy() if own_steps else state
 
@@ -61,11 +61,11 @@ class Stepper:
         batch = self.model.samples.batch(samples)
         return self.march(lambda t, dt, stage: self.model.columns(t, dt, stage, batch), state, steps, batch)
 
-    def _runge_kutta(self, hook: Hook, t: float, dt: float, state: Array) -> Array:
+    def _runge_kutta(self, hook: Hook, t: float, dt: float, state: Array, pure: bool) -> Array:
         """One step. Each slope is spent at once, so none is stored and the hook may reuse its buffer."""
         stages: dict[int, Array] = {}
         for i, node in enumerate(self._nodes):
-            slope = hook(t + node * dt, dt, stages.pop(i) if i in stages else state.copy()).ravel()
+            slope = hook(t + node * dt, dt, stages.pop(i) if i in stages else state if pure else state.copy()).ravel()
             for j, weight in self._feeds[i]:
                 if j not in stages:
                     stages[j] = state.copy()

@@ -48,7 +48,7 @@ def sweep_columns(
     samples, crew, calls = np.sort(columns), stepper.crew, len(steps) * stepper.stages
     start = state.columns(samples)
     if not isinstance(crew, Crew):
-        return _advance_columns(stepper, samples, start, steps, keep_results, None)
+        return crew.over(_advance_columns, samples, start, steps, keep_results, None)[0]
     shelf = Shelf() if keep_results else crew.shelf(calls * start.nbytes)
     parts = crew.over(_advance_columns, samples, start, steps, keep_results, shelf)
     final, last = joined([part.final for part in parts]), [part.last_call for part in parts]
@@ -73,6 +73,7 @@ def sweep_rows(
     steps: list[Step],
     hook_for: Callable[[Model, Batch], Hook],
     height: int,
+    pure: bool,
 ) -> Array:
     """`rows` of every sample after `steps`, (len(rows), s).
 
@@ -80,7 +81,9 @@ def sweep_rows(
     on `height` rows.
     """
     left = state.scale[rows] * state.U[rows] * state.S
-    return joined(stepper.crew.over(_advance_rows, np.arange(len(state.Y)), state.Y.T, left, steps, hook_for, height))
+    return joined(
+        stepper.crew.over(_advance_rows, np.arange(len(state.Y)), state.Y.T, left, steps, hook_for, height, pure)
+    )
 
 
 def _advance_columns(
@@ -115,11 +118,12 @@ def _advance_rows(
     steps: list[Step],
     hook_for: Callable[[Model, Batch], Hook],
     height: int,
+    pure: bool,
 ) -> Array:
     """`samples` are consecutive, and their rows start as `left @ right`."""
     model, first = stepper.model, int(samples[0])
     advanced = np.empty((len(left), len(samples)), model.dtype)
     for block in runs(len(samples), max(LEAST_BLOCK, BLOCK_BYTES // (height * advanced.itemsize))):
         batch = model.samples.batch(slice(first + block.start, first + block.stop))
-        advanced[:, block] = stepper.march(hook_for(model, batch), left @ right[:, block], steps, batch)
+        advanced[:, block] = stepper.march(hook_for(model, batch), left @ right[:, block], steps, batch, pure=pure)
     return advanced

@@ -84,7 +84,9 @@ class WindowedIntegrator:
         if kinks_stay_small(model, patch, columns.samples[0], columns.final[:, :1], scale, steps):
             weights[:, patch.own] = np.eye(len(patch.own))
         height = len(patch.rows if model.folds_fill else patch.support)
-        rows = sweep_rows(self.stepper, state, patch.rows, steps, partial(_filled_hook, patch, weights), height)
+        rows = sweep_rows(
+            self.stepper, state, patch.rows, steps, partial(_filled_hook, patch, weights), height, pure=True
+        )
         return rebuild(basis, columns.samples, patch.rows, rows, scale)
 
     def _outrun(self, start: Factors, columns: ColumnSweep, basis: Array, rows: Index) -> bool:

@@ -13,6 +13,7 @@ from tdbcur_wrap.inputs.samples import Samples
 from tdbcur_wrap.parallel.crew import Solo
 
 FINE, COARSE = WHOLE_RUNS
+NAMES = {COARSE: "coarse", FINE: "fine"}
 # Runs handed out at a time, and the parts that they go in, for each worker. More keep the workers busier.
 RUNS_AT_ONCE, PARTS = 32, 4
 
@@ -93,7 +94,7 @@ def _by_time(what: str, result: Any, count: int) -> list[Any]:
 
 
 def _label(hook: str) -> str:
-    return "The fine run" if hook == FINE else "The coarse run"
+    return f"The {NAMES[hook]} run"
 
 
 def _shape(layout: Layout) -> Any:

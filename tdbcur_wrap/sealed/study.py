@@ -24,7 +24,7 @@ from tdbcur_wrap.results.lowrank import FullRank, LowRank, shaped
 from tdbcur_wrap.results.solution import Course, Solution, Stats
 from tdbcur_wrap.run import warned
 from tdbcur_wrap.sealed.fit import Fit, Fitter
-from tdbcur_wrap.sealed.runs import COARSE, FINE, Runs
+from tdbcur_wrap.sealed.runs import COARSE, FINE, NAMES, Runs
 from tdbcur_wrap.terminal.progress import Progress
 
 
@@ -83,21 +83,25 @@ class SealedStudy:
         states: list[LowRank] = [FullRank(each, runs.layouts[FINE]) for each in values]
         return self._solution(states, np.zeros(len(states)), NO_INDICES, {"method": "full"})
 
-    def check(self) -> str:
-        """Runs repeat, whatever came between. The text says what they hold, and which parameters they ignore."""
+    def describe(self) -> str:
         runs, lines = self._runs, []
-        for hook, name in (COARSE, "coarse"), (FINE, "fine"):
+        for hook, name in NAMES.items():
+            shapes = runs.one(hook, runs.samples.one(0), runs.samples.describe(0), 0)[0].shapes
+            lines.append(f"{name:<16} {shapes.get(None, shapes)} at each of {len(runs.times)} times")
+        return "\n".join(lines)
+
+    def check(self) -> None:
+        """Runs must repeat, whatever came between. A parameter that they ignore is named in a warning."""
+        runs = self._runs
+        for hook, name in NAMES.items():
             first, _, again = np.moveaxis(runs.many(hook, np.array([0, runs.samples.count - 1, 0])), -1, 0)
             if np.abs(again - first).max() > np.finfo(first.dtype).eps ** AGREEMENT_POWER * np.abs(first).max():
                 raise HookError(
                     f"The {name} run is not repeatable: sample 0 gave two results, with another sample in between. "
                     "Put random numbers in the samples, and reset any COMMON, SAVE or global state in each run."
                 )
-            shapes = runs.layouts[hook].shapes
-            lines.append(f"{name:<16} {shapes.get(None, shapes)} at each of {len(runs.times)} times")
             if idle := list(idle_parameters(runs.samples, partial(self._acts, hook, first))):
                 warnings.warn(f"In the {name} run: {no_effect(idle)}", TdbCurWarning, stacklevel=3)
-        return "\n".join(lines)
 
     def _acts(self, hook: str, first: Array, name: str, other: int) -> bool:
         samples = self._runs.samples

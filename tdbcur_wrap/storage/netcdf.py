@@ -23,9 +23,10 @@ CHUNK_VALUES = 2**17
 
 
 @contextmanager
-def writing(path: Path, kind: str) -> Iterator[File]:
+def writing(path: Path, kind: str, version: int = 0) -> Iterator[File]:
+    """The format is the newest, unless an older `version` is given."""
     with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
-        file.attrs.update(format=f"tdbcur-wrap {kind}", format_version=VERSIONS[kind])
+        file.attrs.update(format=f"tdbcur-wrap {kind}", format_version=version or VERSIONS[kind])
         yield file
 
 

@@ -21,10 +21,12 @@ STORED_AS = {"bool": "int8", "float16": "float32"}
 
 def write_solution(solution: Solution, path: Path) -> None:
     layout, course = solution.final._layout, solution._course
-    with writing(path, "result") as file:
+    # Version 2 adds the counts of whole runs. A result with none stays readable by releases that know only version 1.
+    stats = {name: value for name, value in asdict(solution.stats).items() if value or not name.endswith("_runs")}
+    with writing(path, "result", 2 if "fine_runs" in stats else 1) as file:
         file.attrs.update(
             settings=to_json(solution.settings),
-            stats=to_json(asdict(solution.stats)),
+            stats=to_json(stats),
             fields=to_json(list(layout.shapes.items())),
             parameters=to_json([[name, values.dtype.str] for name, values in solution.samples.items()]),
         )

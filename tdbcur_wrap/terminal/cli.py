@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from tdbcur_wrap.api import check, load, solve, solve_full
+from tdbcur_wrap.api import check, describe, load, solve, solve_full
 from tdbcur_wrap.control.settings import DEFAULT_TOL, METHODS
 from tdbcur_wrap.errors import InputError, TdbCurError, ToleranceError
 from tdbcur_wrap.hooks.discovery import registered_problems
@@ -56,8 +56,10 @@ def _new(options: argparse.Namespace) -> None:
 def _check(options: argparse.Namespace) -> None:
     problem = load_problem(options.problem, options.samples)
     what = problem.solver, problem.t_span, problem.y0, problem.samples
-    if description := check(*what, dt=problem.dt, t_eval=problem.options.get("t_eval")):
-        print(description)
+    when = {"dt": problem.dt, "t_eval": problem.options.get("t_eval")}
+    if description := describe(*what, **when):
+        print(description, flush=True)
+    check(*what, **when)
     print("The hooks agree with each other, and calls repeat.")
 
 

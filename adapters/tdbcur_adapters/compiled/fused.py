@@ -12,9 +12,8 @@ import numpy as np
 
 from tdbcur_adapters.compiled.groups import WIDTH, Groups, Loop
 from tdbcur_adapters.compiled.loops import compiled
-from tdbcur_adapters.compiled.product import multiply
-from tdbcur_adapters.graph.nodes import MOVES, Array, Index, Linear, locate
-from tdbcur_adapters.graph.plan import Plan, held_rows
+from tdbcur_adapters.graph.nodes import MOVES, Array, Index, Kernel, Linear, locate
+from tdbcur_adapters.graph.plan import Plan
 
 
 class Arena:
@@ -30,11 +29,11 @@ class Arena:
 
 
 class Fused:
-    """Computes `rows` of a graph's result from the state on `support`, as a `Plan` does."""
+    """Computes the graph's result on the rows that it holds, as a `Plan` does."""
 
-    def __init__(self, groups: Groups, rows: Index, support: Index, arena: Arena) -> None:
+    def __init__(self, groups: Groups, held: dict[int, Index], arena: Arena) -> None:
         graph = groups.graph
-        self._groups, self._held, self._arena = groups, held_rows(graph, rows, support), arena
+        self._groups, self._held, self._arena = groups, held, arena
         self._outer = Plan(graph, self._held, skipped=groups.inner)
         self._rows = 1  # of the arena. The first is zero, for padding.
         self._addresses: dict[int, Index] = {}  # the arena's row for each held row of a node
@@ -56,9 +55,8 @@ class Fused:
                 self._steps.append(self._by_numpy(position))
         self._result = None if self._last in groups.loops else self._address(self._last)
         self._constants = np.zeros(self._pool)
-        self.footprint = self._rows
 
-    def evaluate(self, values: list[Any], state: Array, fill: Array | None = None) -> Array:
+    def evaluate(self, values: list[Any], state: Array, fill: Kernel | None = None) -> Array:
         k, rows = state.shape[1], len(self._held[self._last])
         self._outer.evaluate(values, state)
         flat = self._arena.take(self._rows * k)
@@ -67,7 +65,7 @@ class Fused:
         if fill is None:
             arena[self._state] = state
         else:
-            multiply(fill, state, arena[self._state])
+            fill(state, out=arena[self._state])
         for position, place in self._entered:
             arena[place] = values[position]
         for position, place in self._pooled.items():

@@ -1,13 +1,16 @@
 """The product of a small matrix and a few long rows. BLAS spends longer packing those than multiplying them."""
 
+from functools import partial
+
 import numpy as np
 
 from tdbcur_adapters.compiled.groups import WIDTH
-from tdbcur_adapters.compiled.loops import compiled
-from tdbcur_adapters.graph.nodes import Array
+from tdbcur_adapters.compiled.loops import available, compiled, patience
+from tdbcur_adapters.graph.nodes import Array, Kernel
 
 # A tile of this many rows by two vectors is summed in registers. The last tiles overlap those before them.
 TILE_ROWS, TILE_WIDTH = 4, 2 * WIDTH
+LEAST_WORK = 10**6  # multiplications that make it worth loading Numba
 PANEL = 256  # columns of the right factor that stay in the first-level cache
 _TILE = [(i, half) for i in range(TILE_ROWS) for half in (0, 1)]
 SOURCE = "\n".join(
@@ -30,8 +33,18 @@ SOURCE = "\n".join(
 SIGNATURE = "void(f8[:, ::1], Array(f8, 2, 'A', readonly=True), f8[:, ::1])"
 
 
-def multiply(left: Array, right: Array, out: Array) -> None:
+def product_for(left: Array, right: Array) -> Kernel:
+    """The function that multiplies `left` into a block of the columns of `right`.
+
+    This loop and BLAS round differently. So the choice rests on the sizes alone, and a resumed run makes the same.
+    """
+    large = left.size * right.shape[1] >= LEAST_WORK and left.dtype == right.dtype == np.float64
+    return partial(multiply if large and patience() < np.inf and available() else np.matmul, left)
+
+
+def multiply(left: Array, right: Array, out: Array | None = None) -> Array:
+    out = np.empty((len(left), right.shape[1])) if out is None else out
     if len(out) < TILE_ROWS or out.shape[1] < TILE_WIDTH or right.strides[1] != right.itemsize:
-        np.matmul(left, right, out=out)
-    else:
-        compiled(SOURCE, SIGNATURE)(np.ascontiguousarray(left, float), right, out)
+        return np.matmul(left, right, out=out)
+    compiled(SOURCE, SIGNATURE)(np.ascontiguousarray(left), right, out)
+    return out

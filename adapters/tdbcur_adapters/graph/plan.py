@@ -76,7 +76,6 @@ class Plan:
             _spare_copies(graph, held)
         used = sorted(held.keys() - skipped - {0})
         last_use = {argument: position for position in used for argument in graph[position].arguments}
-        self.footprint = max(map(len, held.values()))  # rows that are in use at a time, roughly
         self._sliced: list[tuple[int, Index]] = []
         self._steps: list[tuple[int, Kernel, tuple[int, ...], list[int]]] = []
         for position in used:
@@ -92,12 +91,12 @@ class Plan:
             elif size is not None and len(held[position]) < size:
                 self._sliced.append((position, held[position]))
 
-    def evaluate(self, values: list[Any], state: Array, fill: Array | None = None) -> Array:
+    def evaluate(self, values: list[Any], state: Array, fill: Kernel | None = None) -> Array:
         """Run the plan. `values` holds each node's value from outside, and each dense node's fit. It is used up.
 
-        With a `fill`, the state is `fill @ state`.
+        With a `fill`, the state is `fill(state)`.
         """
-        values[0] = state if fill is None else fill @ state
+        values[0] = state if fill is None else fill(state)
         for position, rows in self._sliced:
             values[position] = values[position][rows]
         for position, kernel, arguments, spent in self._steps:

@@ -10,6 +10,7 @@ import numpy as np
 from tdbcur_adapters.compiled.fused import Arena, Fused
 from tdbcur_adapters.compiled.groups import Groups, Signature, make_groups
 from tdbcur_adapters.compiled.loops import available, patience
+from tdbcur_adapters.compiled.product import product_for
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.fold import Fold
 from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Node
@@ -17,9 +18,9 @@ from tdbcur_adapters.graph.plan import Picks, Plan, held_rows, needed_rows
 
 # Plans and programs kept at a time. A window needs one for each branch that is taken on t.
 KEPT = 16
-# Entries of one block of samples, and the fewest samples in it. Larger blocks leave the cache, and smaller ones pay
+# Entries of the tallest node in one block of samples, and the fewest samples in it. Larger blocks leave the cache, and smaller ones pay
 # more for Python.
-BLOCK_ENTRIES = 2**19
+BLOCK_ENTRIES = 2**18
 LEAST_BLOCK = 256
 
 
@@ -39,7 +40,8 @@ class Program:
         self.used = used_by(graph, [0, len(graph) - 1])
         self.dense = {i: operation for i in self.used if isinstance(operation := graph[i].operation, Dense)}
         self._outside = [i for i in self.used if graph[i].operation is None]
-        self._plans: dict[Any, Plan | Fused] = {}
+        self._plans: dict[Any, tuple[Plan | Fused, int]] = {}
+        self._whole: dict[Groups, Fused] = {}
         self._fills: dict[Any, tuple[Index, Any]] = {}
         self._groups: dict[Signature, Groups | None] = {}
         self._arena = Arena()
@@ -75,7 +77,7 @@ class Program:
             tall = needed_rows(fold.graph, rows, picks)[0]
             self._fills[key] = tall, fold.matrix(tall, support)
         tall, matrix = self._fills[key]
-        return folded._evaluate(key, values, state, matrix @ fill, rows, tall)
+        return folded._evaluate(key, values, state, product_for(matrix @ fill, state), rows, tall)
 
     @cached_property
     def _folded(self) -> tuple[Fold, "Program"]:
@@ -83,21 +85,22 @@ class Program:
         return fold, Program(fold.graph)
 
     def _evaluate(
-        self, key: tuple[Any, ...], values: list[Any], state: Array, fill: Array | None, rows: Index, support: Index
+        self, key: tuple[Any, ...], values: list[Any], state: Array, fill: Kernel | None, rows: Index, support: Index
     ) -> Array:
         """Run a plan on blocks of samples that fit in cache."""
         groups, picks = self._compiled(values, state, len(support)), key[-1]
-        plan = self._plans.get((key, groups))
-        if plan is None:
+        if (key, groups) not in self._plans:
             if len(self._plans) >= KEPT:
-                self._plans = {key: plan for key, plan in self._plans.items() if isinstance(key, Groups)}
-            plan = self._plans[key, groups] = (
-                Fused(groups, rows, support, self._arena)
-                if groups
-                else Plan(self.graph, held_rows(self.graph, rows, support, picks), picks)
+                self._plans.clear()
+            held = held_rows(self.graph, rows, support, picks)
+            # Both kinds of plan get the same blocks, so that they give the same result to the last bit.
+            width = max(LEAST_BLOCK, BLOCK_ENTRIES // (max(map(len, held.values())) or 1))
+            self._plans[key, groups] = (
+                Fused(groups, held, self._arena) if groups else Plan(self.graph, held, picks),
+                width,
             )
-        k = state.shape[1]
-        blocks = -(-k // max(LEAST_BLOCK, BLOCK_ENTRIES // max(plan.footprint, 1)))
+        (plan, width), k = self._plans[key, groups], state.shape[1]
+        blocks = -(-k // width)
         if blocks == 1:
             return plan.evaluate(values, state, fill)
         varying = [position for position in self._outside[1:] if _kind(values[position])[1]]
@@ -116,9 +119,10 @@ class Program:
         groups = self._compiled(values, state, len(state))
         if groups is None:
             return self._run(self.used, values, state, ())[-1]
-        if groups not in self._plans:
-            self._plans[groups] = Fused(groups, np.arange(len(state)), np.arange(len(state)), self._arena)
-        return self._plans[groups].evaluate(values, state)
+        if groups not in self._whole:
+            every = np.arange(len(state))
+            self._whole[groups] = Fused(groups, held_rows(self.graph, every, every), self._arena)
+        return self._whole[groups].evaluate(values, state)
 
     def dense_values(self, values: list[Any], state: Array) -> dict[int, tuple[Array, Array]]:
         """Each dense node's argument and result, on every row."""
