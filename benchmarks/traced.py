@@ -7,6 +7,7 @@ call, with recording and witnesses. The loop is timed on a few samples, before a
 import importlib
 import sys
 import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -65,11 +66,30 @@ def measure(codes: Any, make: Any) -> tuple[float, float]:
     return whole / ours, float(error)
 
 
+def recording_cost(codes: Any, make: Any) -> None:
+    """At about a million unknowns: one recording, over one step of one sample."""
+    problem = codes.problem(make, 10 * codes.LOCAL[make], 2, 1)
+    y0 = problem.y0({name: each[0] for name, each in problem.samples.items()}) if callable(problem.y0) else problem.y0
+    shape = {name: each.shape for name, each in y0.items()} if isinstance(y0, dict) else y0.shape
+    solver, state, params = (
+        problem.solver,
+        flat(y0)[:, None],
+        {name: each[:1] for name, each in problem.samples.items()},
+    )
+    call = min(timeit.repeat(lambda: solver._columns(0.0, problem.dt, state, params, shape), number=1, repeat=3))
+    record = timeit.timeit(lambda: solver._trace(0.0, problem.dt, state.dtype, params, shape), number=1)
+    print(
+        f"{make.__name__:<18} n = {len(state):,}: recording takes {record / call / (1 if solver._stepping else 4):.1f} steps"
+    )
+
+
 def main() -> int:
     sys.path.append(str(Path(__file__).parent.parent / "tests"))
     codes = importlib.import_module("course_codes")
     with threadpool_limits(1):
         results = [measure(codes, make) for make in codes.LOCAL if make.__name__ in sys.argv[1:] or not sys.argv[1:]]
+        for make in codes.LOCAL:
+            recording_cost(codes, make)
     speed_up, error = np.median(results, axis=0)[0], np.max(results, axis=0)[1]
     print(f"median {speed_up:.0f} times faster")
     return int(speed_up < TARGET or error > TOL)

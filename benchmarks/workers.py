@@ -2,9 +2,12 @@
 
 Workers are for slow solvers, so this is one: a plain NumPy RK4 step of 1D reactive flow with fifth-order WENO fluxes,
 through `Traced`. Times are of the whole call. Local workers start within it, and the Dask cluster before it.
+Every process gets the same allocator settings, since Dask's own make NumPy's large temporaries far slower.
 """
 
+import os
 import pickle
+import subprocess
 import sys
 import time
 from typing import Any
@@ -17,8 +20,9 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
 from tdbcur_wrap.parallel import crew
 
-CASES = {"columns": (1_000_000, 1000, 10), "rows": (2000, 1_000_000, 50)}  # n, s and steps
+CASES = {"columns": (1_000_000, 1000, 30), "rows": (2000, 1_000_000, 20)}  # n, s and steps
 RANK = 6
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**32), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 TARGETS = {"local": 1.6, "Dask": 1.4}
 
 
@@ -81,14 +85,21 @@ def _size(value: Any) -> int:
 
 
 def main() -> int:
+    if not os.environ.items() >= ALLOCATOR.items():
+        return subprocess.run([sys.executable, *sys.argv], env=os.environ | ALLOCATOR).returncode
+    from dask import config
     from distributed import Client, LocalCluster
 
     claims = []
     run(2000, 20_000, 25)  # to compile
     options: Any = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50, "memory_limit": 0}
+    config.set({"distributed.nanny.pre-spawn-environ": config.get("distributed.nanny.pre-spawn-environ") | ALLOCATOR})
     for name in sys.argv[1:] or CASES:
         one, serial = alone(CASES[name])
-        print(f"{name}: one process {one.stats.seconds:.0f} s, {one.stats.windows} windows, serial share {serial:.1%}")
+        print(
+            f"{name}: one process {one.stats.seconds:.0f} s, {one.stats.windows} windows, serial share {serial:.1%}",
+            flush=True,
+        )
         runs = {"local": counted(CASES[name], workers=2)}
         with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
             runs["Dask"] = counted(CASES[name], executor=client)

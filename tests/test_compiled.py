@@ -72,7 +72,7 @@ def test_random_compositions(seed, compiled):
     test_traced.test_a_random_composition_equals_numpy(4 * seed + 1)
 
 
-@pytest.mark.parametrize("shape", [(4, 1, 16), (7, 5, 17), (33, 11, 300), (3, 2, 40), (9, 9, 5)])
+@pytest.mark.parametrize("shape", [(3, 1, 32), (7, 5, 33), (33, 11, 300), (2, 2, 40), (9, 9, 5)])
 def test_the_product_is_numpys(shape):
     rng = np.random.default_rng(0)
     left, right, out = rng.random(shape[:2]), rng.random((shape[1], 400))[:, 3 : 3 + shape[2]], np.empty(shape[::2])

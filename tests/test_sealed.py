@@ -82,6 +82,12 @@ def test_a_cheap_model_that_is_no_guide_is_called_so(problem):
     assert caught.value.solution.stats.fine_runs < 100 and caught.value.solution.error_estimates.max() > 1e-5
 
 
+def test_few_samples_and_no_guide_are_all_run():
+    problem = replace(sealed(coarse=lambda params, times: times), samples={k: v[:20] for k, v in SAMPLES.items()})
+    with pytest.warns(tw.TdbCurWarning, match="no guide.*every sample"):
+        assert run(problem).stats.method == "full"
+
+
 @pytest.mark.parametrize("count", [1, 5, 40])
 def test_samples_that_are_few_or_all_alike(count):
     solution = run(replace(sealed(), samples={"width": np.full(count, 0.2), "speed": np.full(count, 0.3)}))

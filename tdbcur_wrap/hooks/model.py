@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index, read_only
 from tdbcur_wrap.errors import HookError, NonFiniteError
-from tdbcur_wrap.hooks.binding import PAIRS, bind, solver_kind
+from tdbcur_wrap.hooks.binding import PAIRS, PLUGIN_HOOKS, bind, solver_kind
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.layout import Layout
 from tdbcur_wrap.inputs.samples import Batch, Params, Samples
@@ -41,6 +42,13 @@ class Model:
         self, solver: object, samples: Samples, layout: Layout, dtype: np.dtype[Any], *, need_rows: bool
     ) -> None:
         self._hooks = bind(solver)
+        # A solver has one implementation of each hook, so pluggy's loop over them would only take time.
+        implementations = {name: hook.get_hookimpls()[0] for name, hook in self._hooks.items()}
+        self._direct = {
+            name: (each.function, itemgetter(*each.argnames))
+            for name, each in implementations.items()
+            if name not in PLUGIN_HOOKS
+        }
         self.kind = solver_kind(solver, self._hooks, need_rows=need_rows)
         self.column_hook, self.row_hook = PAIRS[self.kind]
         self.folds_fill = "filled_rows" in self._hooks
@@ -147,10 +155,10 @@ class Model:
             )
 
     def _call(self, name: str, t: float, batch: Batch, **arguments: Any) -> Any:
+        function, pick = self._direct[name]
+        arguments.update(t=t, params=Params(batch.params), size=self.size, y0_shape=self._y0_shape)
         try:
-            return self._hooks[name](
-                t=t, params=Params(batch.params), size=self.size, y0_shape=self._y0_shape, **arguments
-            )
+            return function(*pick(arguments))
         except Exception as error:
             error.add_note(f"Raised in the solver's hook {name} at t = {t:.10g}.")
             raise

@@ -60,6 +60,9 @@ class SealedStudy:
         fit, failure = fitter.until(tol, report)
         if not failure:
             return warned(self._from_fit(fit, described))
+        if runs.samples.count <= 2 * runs.counts[FINE]:
+            warnings.warn(f"{failure} Running every sample instead, as they are few.", TdbCurWarning, stacklevel=3)
+            return self.full(show)
         raise ToleranceError(
             f"{failure} That is not within tol = {tol:g}, with its margin. Refine the cheap model, see that it uses "
             "every parameter, write the results with more digits, loosen tol, or call solve_full. This error's "

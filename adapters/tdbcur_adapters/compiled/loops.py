@@ -1,6 +1,7 @@
 """Compile the source of a loop, and keep the machine code on disk."""
 
 import hashlib
+import math
 import os
 import sys
 import tempfile
@@ -13,7 +14,7 @@ from tdbcur_adapters.errors import AdapterError
 
 SWITCH = "TDBCUR_COMPILE"
 # A graph is compiled once NumPy has computed this many of its entries, which takes about as long as compiling does.
-PATIENCE = {"auto": 5e7, "always": 0, "never": float("inf")}
+PATIENCE = {"auto": 5e7, "always": 0, "never": math.inf}
 TYPES = "void(f8[::1], f8[::1], i4[:, ::1], i4[::1], f8[::1], intp, f8[::1], intp)"
 
 
@@ -22,6 +23,10 @@ def patience() -> float:
     if choice not in PATIENCE:
         raise AdapterError(f"{SWITCH} is {choice!r}. Set it to one of {', '.join(PATIENCE)}.")
     return PATIENCE[choice]
+
+
+def wanted() -> bool:
+    return patience() < math.inf and available()
 
 
 @cache

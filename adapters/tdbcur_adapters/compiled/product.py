@@ -5,14 +5,15 @@ from functools import partial
 import numpy as np
 
 from tdbcur_adapters.compiled.groups import WIDTH
-from tdbcur_adapters.compiled.loops import available, compiled, patience
+from tdbcur_adapters.compiled.loops import compiled, wanted
 from tdbcur_adapters.graph.nodes import Array, Kernel
 
-# A tile of this many rows by two vectors is summed in registers. The last tiles overlap those before them.
-TILE_ROWS, TILE_WIDTH = 4, 2 * WIDTH
+# A tile of this many rows and vectors is summed in registers. The last tiles overlap those before them.
+TILE_ROWS, VECTORS = 3, 4
+TILE_WIDTH = VECTORS * WIDTH
 LEAST_WORK = 10**6  # multiplications that make it worth loading Numba
-PANEL = 256  # columns of the right factor that stay in the first-level cache
-_TILE = [(i, half) for i in range(TILE_ROWS) for half in (0, 1)]
+PANEL = 1024  # columns of the right factor that stay in cache
+_TILE = [(i, part) for i in range(TILE_ROWS) for part in range(VECTORS)]
 SOURCE = "\n".join(
     [
         "def loop(left, right, out):",
@@ -21,12 +22,12 @@ SOURCE = "\n".join(
         f"        for top in range(0, height, {TILE_ROWS}):",
         f"            for first in range(panel, min(panel + {PANEL}, k), {TILE_WIDTH}):",
         f"                i, j = min(top, height - {TILE_ROWS}), min(first, k - {TILE_WIDTH})",
-        "                " + "".join(f"sum{i}{half} = " for i, half in _TILE) + "spread(0.0)",
+        "                " + "".join(f"sum{i}{part} = " for i, part in _TILE) + "spread(0.0)",
         "                for e in range(len(right)):",
-        f"                    x0, x1 = load(right, e * stride + j), load(right, e * stride + j + {WIDTH})",
+        *(f"                    x{part} = load(right, e * stride + j + {part * WIDTH})" for part in range(VECTORS)),
         *(f"                    w{i} = spread(left[uintp(i + {i}), e])" for i in range(TILE_ROWS)),
-        *(f"                    sum{i}{half} = multiply_add(w{i}, x{half}, sum{i}{half})" for i, half in _TILE),
-        *(f"                store(out, (i + {i}) * k + j + {half * WIDTH}, sum{i}{half})" for i, half in _TILE),
+        *(f"                    sum{i}{part} = multiply_add(w{i}, x{part}, sum{i}{part})" for i, part in _TILE),
+        *(f"                store(out, (i + {i}) * k + j + {part * WIDTH}, sum{i}{part})" for i, part in _TILE),
         "",
     ]
 )
@@ -39,7 +40,7 @@ def product_for(left: Array, right: Array) -> Kernel:
     This loop and BLAS round differently. So the choice rests on the sizes alone, and a resumed run makes the same.
     """
     large = left.size * right.shape[1] >= LEAST_WORK and left.dtype == right.dtype == np.float64
-    return partial(multiply if large and patience() < np.inf and available() else np.matmul, left)
+    return partial(multiply if large and wanted() else np.matmul, left)
 
 
 def multiply(left: Array, right: Array, out: Array | None = None) -> Array:

@@ -13,6 +13,8 @@ import scipy.sparse
 from tdbcur_adapters.graph.nodes import Gather, Graph, Index, Linear, Node, locate
 from tdbcur_adapters.graph.plan import require_read
 
+SMALL = 5000  # entries up to which a dense product is done before a sparse one has begun
+
 
 class Fold:
     """`graph` reads the taller state. Every node keeps its position."""
@@ -32,7 +34,7 @@ class Fold:
         )
 
     def matrix(self, tall: Index, support: Index) -> Any:
-        """The sparse map from the state on `support` to the rows `tall` of the taller state."""
+        """The map from the state on `support` to the rows `tall` of the taller state."""
         own = tall[tall < self._size]
         parts: list[Any] = [(np.ones(len(own), np.float32), own, np.ones(len(own), np.intp))]
         for position, place in self._folded.items():
@@ -45,9 +47,9 @@ class Fold:
             parts.append((operation.matrix.data[entries], reads, np.diff(starts)))
         data, reads, lengths = map(np.concatenate, zip(*parts, strict=True))
         require_read(reads, support)
-        return scipy.sparse.csr_array(
-            (data, locate(reads, support), np.r_[0, np.cumsum(lengths)]), shape=(len(tall), len(support))
-        )
+        parts_of_csr = data, locate(reads, support), np.r_[0, np.cumsum(lengths)]
+        matrix = scipy.sparse.csr_array(parts_of_csr, shape=(len(tall), len(support)))
+        return matrix.toarray() if len(tall) * len(support) < SMALL else matrix
 
     def _is_state(self, position: int) -> bool:
         operation, arguments, _ = self._original[position]

@@ -74,7 +74,7 @@ class Linear:
     matrix: scipy.sparse.csr_array
 
     def reads(self, rows: Index, argument: int) -> Index:
-        return np.unique(self.matrix.indices[self.entries(rows)[0]]).astype(np.intp)
+        return distinct(self.matrix.indices[self.entries(rows)[0]])
 
     def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
         (have,) = held
@@ -114,7 +114,7 @@ class Gather(NamedTuple):
     source: range | Strides | bytes | None
 
     def reads(self, rows: Index, argument: int) -> Index:
-        return np.unique(self.sources(rows))
+        return distinct(self.sources(rows))
 
     def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
         (have,) = held
@@ -167,7 +167,7 @@ class Select:
     source: Array
 
     def reads(self, rows: Index, argument: int) -> Index:
-        return np.unique(self.source[rows[self.which[rows] == argument]]).astype(np.intp)
+        return distinct(self.source[rows[self.which[rows] == argument]])
 
     def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
         places = [np.flatnonzero(self.which[rows] == i) for i in range(len(held))]
@@ -207,6 +207,16 @@ def stacked(*parts: Array) -> Array:
     """The parts one above the other, each with one column for all samples or one for each."""
     width = max(part.shape[1] for part in parts)
     return np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts])
+
+
+def distinct(rows: Array) -> Index:
+    """`np.unique`, which is slow both for a few rows and for most of a grid."""
+    if len(rows) > 1000 and (top := rows.max()) < 16 * len(rows):
+        seen = np.zeros(top + 1, bool)
+        seen[rows] = True
+        return np.flatnonzero(seen)
+    rows = np.sort(rows).astype(np.intp, copy=False)
+    return np.concatenate([rows[:1], rows[1:][rows[1:] != rows[:-1]]])
 
 
 def locate(rows: Array, held: Index) -> Index:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise, locate
+from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise, distinct, locate
 
 # For each dense node, its position and the rows of its argument that it is fitted on, as bytes.
 Picks = tuple[tuple[int, bytes], ...]
@@ -28,7 +28,8 @@ def needed_rows(graph: Graph, rows: Index, picks: Picks = ()) -> dict[int, Index
                     reads = np.frombuffer(fitted[position], np.intp)
                 else:
                     reads = operation.reads(needed[position], i)
-                needed[argument] = np.union1d(needed[argument], reads) if argument in needed else reads
+                known = needed.get(argument, reads)
+                needed[argument] = reads if known is reads else distinct(np.concatenate([known, reads]))
     return needed
 
 

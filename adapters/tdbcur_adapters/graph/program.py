@@ -22,6 +22,7 @@ KEPT = 16
 # more for Python.
 BLOCK_ENTRIES = 2**18
 LEAST_BLOCK = 256
+FLOAT = np.dtype(float), False
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +161,9 @@ class Program:
 
 
 def _kind(value: Any) -> tuple[np.dtype[Any], bool]:
-    array = np.asarray(value)
+    if type(value) is float:
+        return FLOAT
+    array = value if type(value) is np.ndarray else np.asarray(value)
     return array.dtype, array.ndim > 0 and array.shape[-1] > 1
 
 

@@ -1,5 +1,6 @@
 """Hooks for a compiled, local step routine that accepts a grid of any size."""
 
+import operator
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -159,8 +160,10 @@ class Patches:
         ):
             given = dict(zip(cut.shapes, arrays, strict=True)) if named else arrays[0]
             result = self._step(t, dt, given, cut.coefficients, kind(zip(names, values, strict=True)))  # type: ignore[call-arg]
-            if named or (result is not None and result is not given):
-                parts = [np.array(part) for part in fields.parts(given if result is None else result, "step")]
+            result = given if result is None else result
+            in_place = result is given and (not named or all(map(operator.is_, given.values(), arrays)))
+            if not in_place:
+                parts = [np.array(part) for part in fields.parts(result, "step")]
                 for array, part in zip(arrays, parts, strict=True):
                     array[...] = part
         return samples.take(cut.wanted, axis=1)
