@@ -1,5 +1,6 @@
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import hand_written_hooks
@@ -18,21 +19,34 @@ ROOT = Path(__file__).parent.parent
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_an_example_runs_as_a_script(script, capsys):
+    if script.stem == "compiled_kernels" and not shutil.which("cc"):
+        pytest.skip("no C compiler is installed")
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d\.\d{3}", capsys.readouterr().out)
 
 
+def executed(page, names):
+    for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(code, names)
+    return names
+
+
+@pytest.fixture(scope="module")
+def readme():
+    return executed(ROOT / "README.md", {})
+
+
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.stem)
-def test_the_code_and_links_in_the_docs_work(page, tmp_path, monkeypatch):
+def test_the_code_and_links_in_the_docs_work(page, readme, tmp_path, monkeypatch):
     """Each page's code runs after the README's, whose names it may use."""
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for text in dict.fromkeys([(ROOT / "README.md").read_text(), page.read_text()]):
-        for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-            exec(code, names)
+    names = readme if page.name == "README.md" else executed(page, dict(readme))
     assert names["sol"].error_estimates.max() < 1e-4
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists()
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+        target = page.parent / link if link else page
+        assert target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 @pytest.mark.parametrize(

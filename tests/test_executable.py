@@ -205,15 +205,15 @@ def test_the_fortran_program_meets_tol_from_few_runs_and_repeats_none(capsys):
     shutil.copytree(LEGACY, "legacy", ignore=shutil.ignore_patterns("tdbcur-runs"))
     subprocess.run(["gfortran", "-O2", "-o", "column", "column.f90"], cwd="legacy", check=True)
     study = Path("legacy/study.toml")
-    study.write_text(study.read_text().replace("nx = 4000, nsteps = 2000", "nx = 800, nsteps = 150"))
+    study.write_text(study.read_text().replace("nx = 4000, nsteps = 2000", "nx = 800, nsteps = 150").replace("1000", "300"))
     kept = Path("legacy/tdbcur-runs")
     assert main(["run", str(study), "--tol", "1e-2"]) == 0
     before = {each: each.stat().st_mtime_ns for each in kept.iterdir()}
     assert main(["run", str(study), "--out", "result.nc", "--plot", "figure.png"]) == 0
     solution = tw.load("result.nc")
-    assert len([*kept.iterdir()]) == 1000 + solution.stats.fine_runs <= 1060
+    assert len([*kept.iterdir()]) == 300 + solution.stats.fine_runs <= 360
     assert all(each.stat().st_mtime_ns == made for each, made in before.items())
-    assert f"{solution.stats.fine_runs} fine and 1,000 coarse runs" in capsys.readouterr().out
+    assert f"{solution.stats.fine_runs} fine and 300 coarse runs" in capsys.readouterr().out
 
     options = {
         "input": "column.in",

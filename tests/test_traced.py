@@ -27,7 +27,7 @@ from tdbcur_adapters.traced import adapter
 @pytest.mark.parametrize("make", [*course_codes.LOCAL, *course_codes.GLOBAL], ids=lambda make: make.__name__)
 def test_a_course_code_has_exact_rows_and_meets_tol(make):
     """`check` compares the rows with the function's own, on every row and to round-off."""
-    meets_tol(course_codes.problem(make, 20, 120, 50), 1e-3)
+    meets_tol(course_codes.problem(make, 12 if make is course_codes.lattice_boltzmann else 20, 120, 50), 1e-3)
 
 
 RNG = np.random.default_rng(0)

@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
 import course_codes
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -187,7 +188,8 @@ def test_a_lost_scheduler_ends_in_an_error_and_a_usable_checkpoint(tmp_path):
         cluster.sync(cluster.scheduler.close)
 
     problem = ring(solver=with_hooks(rhs_columns=stalls))
-    with local_cluster() as cluster, Client(cluster, set_as_default=False, timeout=5) as client:
+    quick = dask.config.set({"distributed.comm.timeouts.connect": "3s"})
+    with quick, local_cluster() as cluster, Client(cluster, set_as_default=False, timeout=3) as client:
         closer = threading.Thread(target=close)
         closer.start()
         with pytest.raises(tw.TdbCurError, match="scheduler.*checkpoint"):
