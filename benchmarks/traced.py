@@ -78,9 +78,8 @@ def recording_cost(codes: Any, make: Any) -> None:
     )
     call = min(timeit.repeat(lambda: solver._columns(0.0, problem.dt, state, params, shape), number=1, repeat=3))
     record = timeit.timeit(lambda: solver._trace(0.0, problem.dt, state.dtype, params, shape), number=1)
-    print(
-        f"{make.__name__:<18} n = {len(state):,}: recording takes {record / call / (1 if solver._stepping else 4):.1f} steps"
-    )
+    steps = record / call / (1 if solver._stepping else 4)
+    print(f"{make.__name__:<18} n = {len(state):,}: recording takes {steps:.1f} steps")
 
 
 def main() -> int:

@@ -51,7 +51,7 @@ def test_a_run_is_the_same_with_and_without_numba(make, compiled, monkeypatch):
 
 @pytest.mark.parametrize("width", [2, 8, 19])
 def test_every_formula_rounds_as_numpy_does(width, compiled):
-    functions = [each for each in groups.FORMULAS | groups.TRUTH_FORMULAS]
+    functions = list(groups.FORMULAS | groups.TRUTH_FORMULAS)
 
     def rhs(t, u, ops, params):
         a, b = np.split(u[:20], 2)

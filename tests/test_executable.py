@@ -44,7 +44,7 @@ def read(content, times=ONCE, **options):
     [
         ("1.0D+7 0.38687557-107 -2.5d-3", [1e7, 3.8687557e-108, -2.5e-3]),
         ("-1.00E+00-2.00E-01+3.0\n-1.5-100.25", [-1, -0.2, 3, -1.5, -100.25]),
-        ("\ufeff# x\r\n1, 2;3,\r\n\r\n4\t.5 # end", [1, 2, 3, 4, 0.5]),
+        ("\ufeff# x\r\n1, 2;3,\r\n,,\r\n4\t.5 # end", [1, 2, 3, 4, 0.5]),
         ("3*0.5 7", [0.5, 0.5, 0.5, 7]),
         ("1 2".encode("utf-16"), [1, 2]),
     ],
@@ -61,6 +61,9 @@ def test_numbers_as_programs_write_them(text, values):
         ("1.23452.3456", {}, "not a number"),
         ("1,,2", {}, "not a number"),
         ("1,5 2,5", {}, "decimal commas"),
+        ("2;1.200,75", {}, "decimal commas"),
+        ("1,5\n2,25", {}, "decimal commas"),
+        ("2 1.#INF", {}, "'1.#INF', which is not a number"),
         ("1\n2\n3\n4", {"times": [0, 1]}, "one line or record for each of the 2 times"),
         ("1 2 3", {"shape": (2, 2)}, "holds 3 numbers.*make 4"),
         ("1 2\n3", {"columns": 1}, "line 2 has 1 numbers"),
@@ -205,7 +208,9 @@ def test_the_fortran_program_meets_tol_from_few_runs_and_repeats_none(capsys):
     shutil.copytree(LEGACY, "legacy", ignore=shutil.ignore_patterns("tdbcur-runs"))
     subprocess.run(["gfortran", "-O2", "-o", "column", "column.f90"], cwd="legacy", check=True)
     study = Path("legacy/study.toml")
-    study.write_text(study.read_text().replace("nx = 4000, nsteps = 2000", "nx = 800, nsteps = 150").replace("1000", "300"))
+    study.write_text(
+        study.read_text().replace("nx = 4000, nsteps = 2000", "nx = 800, nsteps = 150").replace("1000", "300")
+    )
     kept = Path("legacy/tdbcur-runs")
     assert main(["run", str(study), "--tol", "1e-2"]) == 0
     before = {each: each.stat().st_mtime_ns for each in kept.iterdir()}

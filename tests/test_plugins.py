@@ -50,7 +50,11 @@ def test_new_refuses_a_name_and_touches_nothing(name, tmp_path, monkeypatch, cap
 
 def test_the_py_pde_plugin_installs_runs_and_passes_its_own_tests(tmp_path):
     python = installed(PYPDE, tmp_path / "site")
-    assert 0 < true_error(python(*TDBCUR, "run", "pypde-brusselator", "--samples", "100", "--t-end", "1", "--compare")) < 1e-4
+    assert (
+        0
+        < true_error(python(*TDBCUR, "run", "pypde-brusselator", "--samples", "100", "--t-end", "1", "--compare"))
+        < 1e-4
+    )
     assert " passed" in python(
         "-m", "pytest", "-c", PYPDE / "pyproject.toml", "-p", "no:cacheprovider", PYPDE / "tests"
     )

@@ -60,9 +60,8 @@ def side_by_side(timers: dict[str, Timer], rounds: int) -> dict[str, float]:
     times = np.array([[timer() for timer in timers.values()] for _ in range(rounds)])
     ratios = times / times[:, :1]
     for name, own, ratio in zip(timers, times.T, ratios.T, strict=True):
-        print(
-            f"  {name:<28} {1e3 * np.median(own):10.2f} ms per step {np.median(ratio):8.1f} times ({ratio.min():.1f} to {ratio.max():.1f})"
-        )
+        spread = f"{np.median(ratio):8.1f} times ({ratio.min():.1f} to {ratio.max():.1f})"
+        print(f"  {name:<28} {1e3 * np.median(own):10.2f} ms per step {spread}")
     return dict(zip(timers, np.median(ratios, axis=0), strict=True))
 
 

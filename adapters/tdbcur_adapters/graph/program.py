@@ -18,8 +18,8 @@ from tdbcur_adapters.graph.plan import Picks, Plan, held_rows, needed_rows
 
 # Plans and programs kept at a time. A window needs one for each branch that is taken on t.
 KEPT = 16
-# Entries of the tallest node in one block of samples, and the fewest samples in it. Larger blocks leave the cache, and smaller ones pay
-# more for Python.
+# Entries of the tallest node in one block of samples, and the fewest samples in it. Larger blocks leave the cache,
+# and smaller ones pay more for Python.
 BLOCK_ENTRIES = 2**18
 LEAST_BLOCK = 256
 FLOAT = np.dtype(float), False

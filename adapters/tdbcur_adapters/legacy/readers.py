@@ -20,7 +20,11 @@ NUMBER = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 PLAIN = re.compile(r"[\d\s.eE+-]*", re.ASCII)
-DECIMAL_COMMA = re.compile(r"\d,\d.*[\s;].*\d,\d")
+COMMENT = re.compile(r"(^|\s)#.*")  # not the # in Windows's 1.#INF
+# A comma between digits is a decimal mark if something else parts the cells, and may be one if no line has another.
+OTHER_SEPARATOR = re.compile(r";|[^\s,]\s+[^\s,]")
+LONE_COMMA = re.compile(r"[+-]?\d+,\d+([ed][+-]?\d+)?", re.IGNORECASE)
+POINTS = "seems to have decimal commas. Run the program with LC_ALL=C, so that it writes points."
 
 
 @dataclass(frozen=True)
@@ -74,16 +78,19 @@ class Reader:
             raise AdapterError(f"{path} is over {MOST_TEXT_BYTES:,} bytes of text. Write a binary format.")
         raw = path.read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        rows = []
+        rows, only_commas = [], True
         for number, line in enumerate(
             re.split(r"\r\n|\r|\n", raw.decode("utf-16" if wide else "utf-8-sig", "replace")), 1
         ):
-            line = line.partition("#")[0].strip()
-            if line and number > self.skip:
+            line = COMMENT.sub("", line).strip()
+            if line.strip(",;") and number > self.skip:
+                only_commas = only_commas and bool(LONE_COMMA.fullmatch(line))
                 row = _numbers(line, f"{path}, line {number}")
                 if self.columns and not all(-len(row) <= column < len(row) for column in self.columns):
                     raise AdapterError(f"{path}, line {number} has {len(row)} numbers. Check columns={self.columns}.")
                 rows.append(row[list(self.columns)] if self.columns else row)
+        if rows and only_commas:
+            raise AdapterError(f"{path} {POINTS}")
         return rows
 
     def _raw(self, path: Path) -> list[Array]:
@@ -128,10 +135,8 @@ def _numbers(line: str, place: str) -> Array:
             return np.array(line.split(), float)
         except ValueError:
             pass
-    if "." not in line and DECIMAL_COMMA.search(line):
-        raise AdapterError(
-            f"{place} seems to have decimal commas. Run the program with LC_ALL=C, so that it writes points."
-        )
+    if re.search(r"\d,\d", line) and OTHER_SEPARATOR.search(line):
+        raise AdapterError(f"{place} {POINTS}")
     values: list[float] = []
     for cell in re.split(r"\s*[,;]\s*|\s+", line.rstrip(",;").rstrip()):
         start = 0
