@@ -8,6 +8,7 @@ import importlib
 import sys
 import time
 import timeit
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,12 @@ def measure(codes: Any, make: Any) -> tuple[float, float]:
     times = [time.perf_counter()]
     exact = loop(range(TIMED))
     times.append(time.perf_counter())
-    solution = tw.solve(problem.solver, problem.t_span, y0, problem.samples, dt=dt, tol=TOL, progress=False)
+    try:
+        with warnings.catch_warnings(action="error", category=tw.TdbCurWarning):
+            solution = tw.solve(problem.solver, problem.t_span, y0, problem.samples, dt=dt, tol=TOL, progress=False)
+    except tw.TdbCurWarning as fallback:  # it would now run every sample, so count no gain
+        print(f"{make.__name__:<18} {fallback}", flush=True)
+        return 1.0, 0.0
     times.append(time.perf_counter())
     exact += loop(range(TIMED, 2 * TIMED))
     before, ours, after = np.diff([*times, time.perf_counter()])

@@ -83,7 +83,7 @@ def test_a_cheap_model_that_is_no_guide_is_called_so(problem):
 
 
 def test_few_samples_and_no_guide_are_all_run():
-    problem = replace(sealed(coarse=lambda params, times: times), samples={k: v[:20] for k, v in SAMPLES.items()})
+    problem = replace(sealed(coarse=lambda params, times: times), samples={k: v[:18] for k, v in SAMPLES.items()})
     with pytest.warns(tw.TdbCurWarning, match="no guide.*every sample"):
         assert run(problem).stats.method == "full"
 
