@@ -10,6 +10,7 @@ from paper.store import published
 from tdbcur_wrap.linalg.selection import qdeim
 
 RANKS = 6, 9, 12, 15, 18
+BOUNDS = 3e-3, 1e-4, 6e-6
 SIZES = 201, 401, 801, 1601, 3201, 6401
 PUBLISHED_AS = {"classic": "cur_oversampled"}
 
@@ -29,7 +30,7 @@ def _constant_diffusion() -> list[bool]:
                 label = f"{NAMES[method]}, rank {rank}" + ("" if run.errors[-1] < 1 else " (diverges)")
                 errors.plot(TIMES[1:], run.errors[1:], style, color=f"C{i}", label=label)
         errors.plot(TIMES[1:], ours(False, ADAPTIVE, 18).errors[1:], "k", label="classic, threshold 1e-8")
-        errors.set(xlabel="t", ylabel="error", yscale="log", ylim=(1e-12, 1))
+        errors.set(xlabel="t", ylabel="error", yscale="log", ylim=(1e-17, 1e-2))
         ranks.step(TIMES, adaptive.ranks, where="pre", label="classic, threshold 1e-8")
         ranks.plot(*published("burgers_rank", "t", "rank"), "oC0", fillstyle="none")
         ranks.set(xlabel="t", ylabel="rank")
@@ -41,6 +42,8 @@ def _constant_diffusion() -> list[bool]:
             theirs = published("burgers_scaling", "n_equals_s", "ms_per_step", method=name)
             beside(cost, (SIZES, [scaling(size)[method] for size in SIZES]), theirs, COLOURS[name], NAMES[name])
         cost.set(title="Rank 6", xlabel="n = s", ylabel="ms per step", xscale="log", yscale="log")
+        cost.set_xticks(SIZES, map(str, SIZES))
+        cost.set_xticks([], minor=True)
 
     slopes = {
         method: np.polyfit(np.log(SIZES[-3:]), np.log([scaling(size)[method] for size in SIZES[-3:]]), 1)[0]
@@ -71,7 +74,12 @@ def _nonlinear_diffusion() -> list[bool]:
     print("SVD      ", *(f"{np.linalg.norm(exact[rank:]) / np.linalg.norm(exact):.1e};" for rank in RANKS))
     best, rivals = runs["windowed"][-1], [runs["prk4"][-1], runs["bug"][-1]]
     wins = all(best.errors[-1] < rival.errors[-1] and best.seconds < rival.seconds for rival in rivals)
-    return [claim(wins, "Burgers: at rank 18, windowed beats PRK4 and BUG in error and in time")]
+    pairs = zip(runs["windowed"][::2], runs["classic"][::2], BOUNDS, strict=True)
+    close = all(run.errors[-1] <= min(bound, 1.5 * classic.errors[-1]) for run, classic, bound in pairs)
+    return [
+        claim(wins, "Burgers: at rank 18, windowed beats PRK4 and BUG in error and in time"),
+        claim(close, f"Burgers: at ranks 6, 12 and 18, windowed is within {BOUNDS} and 1.5 times classic"),
+    ]
 
 
 def _fields() -> None:

@@ -27,6 +27,9 @@ from tdbcur_wrap.sealed.fit import Fit, Fitter
 from tdbcur_wrap.sealed.runs import COARSE, FINE, NAMES, Runs
 from tdbcur_wrap.terminal.progress import Progress
 
+# With no guide, every sample is run unasked if that takes at most this many times the fine runs made so far.
+FEW = 4
+
 
 class SealedStudy:
     def __init__(self, problem: Problem, t_eval: Any, checkpoint: Any, started: float) -> None:
@@ -60,7 +63,7 @@ class SealedStudy:
         fit, failure = fitter.until(tol, report)
         if not failure:
             return warned(self._from_fit(fit, described))
-        if runs.samples.count <= 2 * runs.counts[FINE]:
+        if runs.samples.count <= FEW * runs.counts[FINE]:
             warnings.warn(f"{failure} Running every sample instead, as they are few.", TdbCurWarning, stacklevel=3)
             return self.full(show)
         raise ToleranceError(

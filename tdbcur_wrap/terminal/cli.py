@@ -56,7 +56,7 @@ def _new(options: argparse.Namespace) -> None:
 def _check(options: argparse.Namespace) -> None:
     problem = load_problem(options.problem, options.samples)
     what = problem.solver, problem.t_span, problem.y0, problem.samples
-    when = {"dt": problem.dt, "t_eval": problem.options.get("t_eval")}
+    when: dict[str, Any] = {"dt": problem.dt, "t_eval": problem.options.get("t_eval")}
     if description := describe(*what, **when):
         print(description, flush=True)
     check(*what, **when)
