@@ -43,6 +43,11 @@ class Fields:
         return parts
 
 
+def flattened(parts: list[Any]) -> Array:
+    """The fields, one after the other, as rows."""
+    return np.concatenate([np.ravel(part) for part in parts]) if len(parts) > 1 else np.ravel(parts[0])
+
+
 def like(params: Any, values: Any) -> Any:
     """`values` in the same type of dict as `params`, which has a helpful error for a missing name."""
     return type(params)(values)

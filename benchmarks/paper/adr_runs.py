@@ -1,12 +1,9 @@
 """The runs of the advection–diffusion–reaction study."""
 
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+from running import apart, peak_gb
 
 import tdbcur_wrap as tw
 from paper.store import once
@@ -49,14 +46,12 @@ def by_threshold(upper: float) -> Any:
 
 @once
 def large(tol: float) -> Large:
-    """In a process of its own, so that the peak memory is this run's."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_large, tol).result()
+    return apart(_large, tol)
 
 
 def _large(tol: float) -> Large:
     solution = _run(tw.solve, MANY, tol=tol)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    peak = peak_gb()
     states = [solution.at(t) for t in TIMES]
     few = np.array([(state.U * state.S) @ state.Y[:FEW].T for state in states])
     return Large(few, [state.S for state in states], solution.error_estimates, solution.stats, peak)

@@ -1,9 +1,8 @@
 """Run the cases named, or all of them. The exit status is 1 if a target is missed."""
 
-import argparse
 import sys
 
-from threadpoolctl import threadpool_limits
+from running import run_named
 
 from speed.overhead import overhead
 from speed.ratios import channel, fixed_rank, small, tolerance
@@ -15,14 +14,4 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m speed", description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    names = parser.parse_args().cases or list(CASES)
-    if not CASES.keys() >= set(names):
-        parser.error(f"choose among {', '.join(CASES)}")
-    claims = []
-    with threadpool_limits(1):
-        for name in names:
-            print(CASES[name].__doc__, flush=True)
-            claims += CASES[name]()
-    sys.exit(not all(claims))
+    sys.exit(run_named("speed", __doc__, CASES))

@@ -1,14 +1,11 @@
 """How time and memory change with n, s and tol."""
 
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 from paper.plots import claim, figure
 from plain import PlainBurgers
+from running import apart, peak_gb
 
 import tdbcur_wrap as tw
 from speed.timing import compiling, per_step, plain_burgers, solve
@@ -65,8 +62,7 @@ def error_against_time() -> list[bool]:
 
 
 def _apart(*arguments: int) -> tuple[float, float]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, *arguments).result()
+    return apart(_measured, *arguments)
 
 
 def _measured(size: int, samples: int, rank: int, steps: int) -> tuple[float, float]:
@@ -75,5 +71,5 @@ def _measured(size: int, samples: int, rank: int, steps: int) -> tuple[float, fl
         solve(burgers(100), 2, rank=rank)
         solution = solve(burgers(samples, points=size), steps, rank=rank)
     solution.final.std()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    peak = peak_gb()
     return solution.stats.seconds, peak

@@ -25,6 +25,9 @@ class Patch:
     own: Index
     guidance: Sequence[Any] = ()  # for each call of the row hook, if it has global terms
 
+    def guidance_for(self, call: int) -> Any:
+        return self.guidance[call] if self.guidance else None
+
 
 def make_patch(rows: Index, read: Index) -> Patch:
     support = np.union1d(rows, read)
@@ -73,7 +76,7 @@ class Model:
         """The row hook's result for `state` (len(support), k). `call` counts among those that `patch` was made for."""
         shape = len(patch.rows), state.shape[1]
         self.row_entries += shape[0] * shape[1]
-        guidance = patch.guidance[call] if patch.guidance else None
+        guidance = patch.guidance_for(call)
         result = self._call(
             self.row_hook, t, batch, dt=dt, state=state, rows=patch.rows, support=patch.support, guidance=guidance
         )
@@ -95,7 +98,7 @@ class Model:
                 values=read_only(values),
                 rows=patch.rows,
                 support=patch.support,
-                guidance=patch.guidance[call] if patch.guidance else None,
+                guidance=patch.guidance_for(call),
             )
             if result is not None:
                 self.row_entries += len(patch.rows) * values.shape[1]

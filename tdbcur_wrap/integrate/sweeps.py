@@ -80,7 +80,7 @@ def sweep_rows(
     Each block of samples goes through all the steps while it is in cache, under `hook_for(model, block)`, which works
     on `height` rows.
     """
-    left = state.scale[rows] * state.U[rows] * state.S
+    left = state.left(rows)
     return joined(
         stepper.crew.over(_advance_rows, np.arange(len(state.Y)), state.Y.T, left, steps, hook_for, height, pure)
     )

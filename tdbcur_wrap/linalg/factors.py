@@ -34,9 +34,13 @@ class Factors:
         """V[:, samples], (n, k)."""
         return self.scale * (self.U @ (self.Y[samples] * self.S).T)
 
-    def rows(self, rows: Index, samples: slice = slice(None)) -> Array:
-        """V[rows, samples]."""
-        return (self.scale[rows] * self.U[rows] * self.S) @ self.Y[samples].T
+    def left(self, rows: Index) -> Array:
+        """The factor that Yᵀ turns into V[rows]."""
+        return self.scale[rows] * self.U[rows] * self.S
+
+    def rows(self, rows: Index) -> Array:
+        """V[rows]."""
+        return self.left(rows) @ self.Y.T
 
     def truncated(self, rank: int) -> "Factors":
         return replace(self, U=self.U[:, :rank], S=self.S[:rank], Y=self.Y[:, :rank])

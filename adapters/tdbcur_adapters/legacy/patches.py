@@ -11,7 +11,7 @@ from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.grids import whole
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
-from tdbcur_adapters.states import Fields, like, some_samples, transposed
+from tdbcur_adapters.states import Fields, flattened, like, some_samples, transposed
 from tdbcur_wrap import TdbCurWarning, hookimpl
 
 Params = Mapping[str, Array]
@@ -65,7 +65,7 @@ class Patches:
             given = _each(fields.split(flat), lambda field: np.asarray(field, order=self._order))
             result = self._step(t, dt, given, self._coefficients, some_samples(params, position))
             parts = fields.parts(given if result is None else result, "step")
-            flat[:] = np.concatenate([np.ravel(part) for part in parts]) if len(parts) > 1 else np.ravel(parts[0])
+            flat[:] = flattened(parts)
         return transposed(samples)
 
     @hookimpl
@@ -154,12 +154,12 @@ class Patches:
         for shape, start, stop in zip(cut.shapes.values(), fields.bounds, fields.bounds[1:], strict=False):
             block = samples[:, start:stop].reshape(len(samples), *(shape if self._order == "C" else shape[::-1]))
             blocks.append(block if self._order == "C" else block.transpose(0, *range(len(shape), 0, -1)))
-        names, kind, named = list(params), type(params), None not in cut.shapes
+        names, named = list(params), None not in cut.shapes
         for arrays, values in zip(
             zip(*blocks, strict=True), zip(*params.values(), strict=True) if names else [()] * len(samples), strict=True
         ):
             given = dict(zip(cut.shapes, arrays, strict=True)) if named else arrays[0]
-            result = self._step(t, dt, given, cut.coefficients, kind(zip(names, values, strict=True)))  # type: ignore[call-arg]
+            result = self._step(t, dt, given, cut.coefficients, like(params, zip(names, values, strict=True)))
             result = given if result is None else result
             in_place = result is given and (not named or all(map(operator.is_, given.values(), arrays)))
             if not in_place:

@@ -11,7 +11,7 @@ from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.graph.program import guide
-from tdbcur_adapters.states import Fields, some_samples, transposed
+from tdbcur_adapters.states import Fields, flattened, some_samples, transposed
 from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Params, Trace, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Place, refusal
@@ -87,7 +87,7 @@ class Traced:
         fields, samples = Fields(y0_shape), transposed(state)
         for position, flat in enumerate(samples):
             parts = self._call(fields, dt, t, fields.split(flat), some_samples(params, position))
-            result = np.concatenate([np.ravel(part) for part in parts]) if len(parts) > 1 else np.ravel(parts[0])
+            result = flattened(parts)
             if result.dtype.kind == "c" != flat.dtype.kind:
                 raise AdapterError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
             flat[:] = result
