@@ -10,6 +10,7 @@ from tdbcur_wrap.control.settings import make_driver, make_settings
 from tdbcur_wrap.hooks.binding import is_sealed
 from tdbcur_wrap.hooks.checks import check_hooks
 from tdbcur_wrap.hooks.effects import without_effect
+from tdbcur_wrap.integrate.checks import check_marches
 from tdbcur_wrap.integrate.classic import Classic
 from tdbcur_wrap.integrate.study import make_study
 from tdbcur_wrap.integrate.windowed import Windowed
@@ -75,6 +76,7 @@ def solve(
     with run_conditions(), study.with_workers(solver, workers, executor), showing_progress(progress) as show:
         driver = make_driver(study, settings)
         check_hooks(study.model, study.initial, study.clock, thorough=False)
+        check_marches(study, thorough=False)
         return Run(study, settings.describe(), checkpoint, show, started).low_rank(driver)
 
 
@@ -102,6 +104,7 @@ def solve_full(
     study = make_study(problem, t_eval, scheme, need_rows=False)
     with run_conditions(), study.with_workers(solver, workers, executor), showing_progress(progress) as show:
         check_hooks(study.model, study.initial, study.clock, thorough=False, rows=False)
+        check_marches(study, thorough=False, rows=False)
         return Run(study, {"method": "full"}, checkpoint, show, started).full()
 
 
@@ -117,8 +120,9 @@ def check(
     if is_sealed(problem.solver, need_coarse=True):
         SealedStudy(problem, t_eval, None, 0).check()
     else:
-        study = make_study(problem, t_eval, "euler")
+        study = make_study(problem, t_eval, "rk4")
         check_hooks(study.model, study.initial, study.clock, thorough=True)
+        check_marches(study, thorough=True)
 
 
 def describe(

@@ -5,6 +5,7 @@ import platform
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import course_codes
 import numpy as np
@@ -18,9 +19,12 @@ from solvers import relative, run
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Sparse
-from tdbcur_adapters.compiled import fused, groups, loops, product
+from tdbcur_adapters.compiled import choices, fused, groups
+from tdbcur_kernels import product
+from tdbcur_kernels.ufuncs import inner_loop
 from tdbcur_problems import adr, burgers_nonlinear
 from tdbcur_problems.channel import line_operators
+from tdbcur_wrap.linalg.cur import compiled_fill_weights
 
 
 @pytest.fixture
@@ -66,6 +70,43 @@ def test_every_formula_rounds_as_numpy_does(width, compiled):
     assert compiled
 
 
+def test_every_other_ufunc_gives_numpys_own_bits(compiled):
+    ufuncs = {f for f in vars(np).values() if isinstance(f, np.ufunc) and "d" * f.nin + "->d" in f.types}
+    functions = sorted((f for f in ufuncs - groups.FORMULAS.keys() if not f.signature), key=lambda f: f.__name__)
+    assert len(functions) > 35 and all(map(inner_loop, functions))
+
+    def rhs(t, u, ops, params):
+        a, b = u[:300], u[599:299:-1]
+        pairs = [(a, b), (a, 0.5), (2, a), (a, params["p"]), (a, ops.field)]
+        parts = [f(*pair[: f.nin]) for f in functions for pair in pairs[: 1 if f.nin == 1 else None]]
+        return np.vstack(parts)
+
+    rng, field = np.random.default_rng(0), np.resize([2.0, 0.5, -1.0, 0.3], 300)
+    solver, params = Sparse(rhs, fields={"field": field}), {"p": rng.random(11)}
+    state = rng.normal(size=(300 * sum(4 * f.nin - 3 for f in functions), 11))
+    rows = np.arange(len(state))
+    with np.errstate(all="ignore"):
+        expected = rhs(0, state, SimpleNamespace(field=field[:, None]), params)
+        assert_array_equal(solver.rhs_rows(0.0, state, params, rows, rows, len(rows)), expected)
+    assert compiled
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_compiled_fill_weights_are_the_pseudo_inverses(seed):
+    rng = np.random.default_rng(seed)
+    calls, rank, extra, halo = rng.integers([1, 1, 0, 0], [20, 14, 6, 30])
+    own = np.sort(rng.choice(rank + extra + halo, rank + extra, replace=False))
+    C = rng.normal(size=(calls, len(own) + halo, rank))
+    C[0, :, -1] = C[0, :, 0] * (rank > 1)  # one matrix has lost a direction
+    scale = 2.0 ** rng.integers(-20, 20, (C.shape[1], 1))
+    weights = compiled_fill_weights(C * scale, own, scale) * scale[own].T / scale
+    assert_allclose(weights, C @ np.linalg.pinv(C[:, own], rtol=1e-13), atol=1e-9)
+    # However ill-conditioned the columns are, each is still extended to round-off.
+    C = rng.normal(size=C.shape) * np.logspace(0, -11, rank) @ np.linalg.qr(rng.normal(size=(rank, rank)))[0]
+    weights = compiled_fill_weights(C, own, np.ones_like(scale))
+    assert abs(weights @ C[:, own] - C).max() < 1e-14 * max(1, abs(weights).max())
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_random_compositions(seed, compiled):
     test_sparse.test_rows_of_a_random_composition_equal_numpy(seed)
@@ -76,6 +117,7 @@ def test_random_compositions(seed, compiled):
 def test_the_product_is_numpys(shape):
     rng = np.random.default_rng(0)
     left, right, out = rng.random(shape[:2]), rng.random((shape[1], 400))[:, 3 : 3 + shape[2]], np.empty(shape[::2])
+    left[1] = np.eye(shape[1])[-1]  # such a row is copied
     product.multiply(left, right, out)
     assert_allclose(out, left @ right, rtol=1e-14)
 
@@ -116,7 +158,7 @@ def test_when_the_loops_take_over_changes_no_bit(monkeypatch):
     """A resumed run reaches that point at another step."""
     results = []
     for patience in 0, 3e6, 1e99:
-        monkeypatch.setitem(loops.PATIENCE, "auto", patience)
+        monkeypatch.setitem(choices.PATIENCE, "auto", patience)
         results.append(run(replace(burgers_nonlinear(1000), t_span=(0, 0.01)), rank=18).final.to_dense())
     assert_array_equal(results[0], results[1])
     assert_array_equal(results[0], results[2])

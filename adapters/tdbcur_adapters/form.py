@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.compiled.loops import available, patience
+from tdbcur_adapters.compiled.choices import patience
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index, stacked
 from tdbcur_adapters.graph.program import Guidance, Program, Programs, Recording
 from tdbcur_adapters.graph.record import Tape
-from tdbcur_adapters.operators import Operator, Ops, as_field, by_name
+from tdbcur_adapters.graph.script import Script
+from tdbcur_adapters.operators import Operator, Ops, ScriptedOps, as_field, by_name, ops_class
+from tdbcur_kernels import available
 
 Params = Mapping[str, Array]
 MOST_TIMES = 4096
@@ -34,7 +37,11 @@ class Form:
         self._by_time: dict[float, Program] = {}  # what the columns have just used, which spares `reads` recording
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_last": None, "_by_time": {}}
+        return {name: each for name, each in vars(self).items() if name != "_ops"} | {"_last": None, "_by_time": {}}
+
+    @cached_property
+    def _ops(self) -> type[Ops]:
+        return ops_class(self.operators, self.fields)
 
     def columns(self, t: float, state: Array, params: Params, new_tape: Callable[[], Tape]) -> Any:
         """Whole samples: by `rhs` itself, or by compiled loops once those have been seen to agree with it."""
@@ -46,18 +53,26 @@ class Form:
         except Exception:  # solve_full accepts a function that cannot be recorded, and the row hook reports it
             self._patience = math.inf
             return self.plain(t, state, params)
+        self.note([t], program)
+        if self.trusts(program, values, t, state, params):
+            return program.whole(values, state)
+        return self.plain(t, state, params)
+
+    def note(self, times: list[float], program: Program) -> None:
         if len(self._by_time) > MOST_TIMES:
             self._by_time.clear()
-        self._by_time[t] = program
+        self._by_time.update(dict.fromkeys(times, program))
+
+    def trusts(self, program: Program, values: list[Any], t: float, state: Array, params: Params) -> bool:
+        """Whether the compiled `program` may stand in for `rhs`. The two are compared once."""
         if program.trusted is None:
             program.hasten()
-            ours, own = program.whole(values, state), self.plain(t, state.copy(), params)
+            ours, own = program.whole(values.copy(), state), self.plain(t, state.copy(), params)
             program.trusted = program.is_compiled and _agree(ours, own)
-            return own
-        return program.whole(values, state) if program.trusted else self.plain(t, state, params)
+        return program.trusted
 
     def plain(self, t: float, state: Array, params: Params) -> Any:
-        result = self.rhs(t, state, Ops(self.operators, self.fields, None), params)
+        result = self.rhs(t, state, self._ops(None), params)
         return broadcast(stacked(*map(np.atleast_2d, result)) if isinstance(result, tuple) else result, state.shape)
 
     def record(self, t: float, params: Params, tape: Tape) -> Recording:
@@ -65,12 +80,24 @@ class Form:
         arrays = list(params.values())
         key = t, tape.width, tape.nodes[0].size, [*params], [*map(id, arrays)]
         if self._last is None or self._last[0] != key:
-            result = self.rhs(t, tape.state(), Ops(self.operators, self.fields, tape), params)
-            program = self._programs[tape.finish(tape.concatenate(result) if isinstance(result, tuple) else result)]
+            program = self.record_afresh(t, params, tape)
             # The arrays are held, so that no others take their ids. Those that `solve` passes cannot change.
             frozen = arrays and all(isinstance(each, np.ndarray) and not each.flags.writeable for each in arrays)
             self._last = key if frozen else None, arrays, program, tape.values
         return self._last[2], self._last[3].copy()
+
+    def record_afresh(self, t: float, params: Params, tape: Tape) -> Program:
+        return self._program(tape, self.rhs(t, tape.state(), self._ops(tape), params))
+
+    def scripted(self, t: float, params: Params, tape: Tape) -> tuple[Program, Callable[[float], list[Any]]]:
+        """A recording, and a quicker function that gives its values at other times. Either may raise `OffScript`."""
+        script = Script(tape)
+        ops = ScriptedOps(self._ops(tape), script, self.operators, self.fields)
+        program = self._program(tape, script.close(self.rhs(t, script.state, ops, params)))
+        return program, partial(script.rerun, self.rhs, ops, params)
+
+    def _program(self, tape: Tape, result: Any) -> Program:
+        return self._programs[tape.finish(tape.concatenate(result) if isinstance(result, tuple) else result)]
 
     def rows(
         self,

@@ -1,6 +1,6 @@
 """The operators and fields that a right-hand side reaches through `ops`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Protocol
 
@@ -12,6 +12,7 @@ from tdbcur_adapters.graph.cross import Across
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.nodes import Array, Linear
 from tdbcur_adapters.graph.record import Recorded, Tape
+from tdbcur_adapters.graph.script import Script
 
 
 class Operator(Protocol):
@@ -22,21 +23,40 @@ class Operator(Protocol):
 class Ops:
     """The `ops` argument of rhs: plain arrays and products, or recorded ones if there is a tape."""
 
-    __slots__ = ("_fields", "_operators", "_tape")
+    __slots__ = ("_tape",)
+    _names = ""
 
-    def __init__(self, operators: Mapping[str, Operator], fields: dict[str, Array], tape: Tape | None) -> None:
-        self._operators, self._fields, self._tape = operators, fields, tape
+    def __init__(self, tape: Tape | None) -> None:
+        self._tape = tape
 
     def __getattr__(self, name: str) -> Any:
-        if name in self._operators:
-            return partial(self._operators[name], self._tape)
-        if name in self._fields:
-            field = self._fields[name]
-            return field if self._tape is None else Recorded(self._tape, self._tape.with_rows(field))
-        raise AdapterError(
-            f"rhs uses ops.{name}, but the operators are {list(self._operators)} and the fields are "
-            f"{list(self._fields)}. Pass it to the adapter, or correct the name."
-        )
+        raise AdapterError(f"rhs uses ops.{name}, but {self._names}. Pass it to the adapter, or correct the name.")
+
+
+def ops_class(operators: Mapping[str, Operator], fields: Mapping[str, Array]) -> type[Ops]:
+    """With a method for each operator and a property for each field, since `__getattr__` is slow."""
+
+    def method(operator: Operator) -> Any:
+        return lambda ops, operand: operator(ops._tape, operand)
+
+    def column(field: Array) -> property:
+        return property(lambda ops: field if ops._tape is None else Recorded(ops._tape, ops._tape.with_rows(field)))
+
+    members = {name: method(each) for name, each in operators.items()}
+    members |= {name: column(each) for name, each in fields.items()}
+    names = f"the operators are {list(operators)} and the fields are {list(fields)}"
+    return type("Ops", (Ops,), members | {"__slots__": (), "_names": names})
+
+
+class ScriptedOps:
+    """Stands for `ops`, whose tape is the script's."""
+
+    def __init__(self, ops: Ops, script: Script, operators: Iterable[str], fields: Iterable[str]) -> None:
+        vars(self).update({name: partial(script.play, getattr(ops, name)) for name in operators})
+        self._script, self._fields = script, {name: partial(getattr, ops, name) for name in fields}
+
+    def __getattr__(self, name: str) -> Any:
+        return self._script.play(self._fields[name]) if name in self._fields else self._script.leave()
 
 
 class SparseOperator:
@@ -47,16 +67,18 @@ class SparseOperator:
         csr.sum_duplicates()
         csr.eliminate_zeros()  # a stored zero would widen the support
         _require_finite(name, csr.data)
-        self._name, self._linear = name, Linear(csr)
+        self._name, self._linear, self._shape = name, Linear(csr), csr.shape
 
     def __call__(self, tape: Tape | None, operand: Any) -> Any:
+        if type(operand) is Recorded and operand.tape is tape and len(operand) == self._shape[1]:
+            return tape.add(self._linear, (operand.node,), self._shape[0])  # the usual case, in few calls
         operation, size = self.operation(operand_shape(self._name, operand))
         return self._linear.matrix @ operand if tape is None else tape.apply(operation, operand, size)
 
     def operation(self, shape: tuple[int, ...]) -> tuple[Linear, int]:
         """The node for an operand of `shape`, and the rows of its result."""
-        _require_fit(self._name, self._linear.matrix.shape, shape)
-        return self._linear, self._linear.matrix.shape[0]
+        _require_fit(self._name, self._shape, shape)
+        return self._linear, self._shape[0]
 
 
 class DenseOperator:

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from tdbcur_adapters.compiled.marching import Scheme, Steps
 from tdbcur_adapters.form import Form, Params, Rhs
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.graph.record import Tape
+from tdbcur_adapters.leaps import Leap, is_stock
 from tdbcur_adapters.operators import SparseOperator, by_name
 from tdbcur_wrap import hookimpl
 
@@ -42,6 +44,26 @@ class Sparse:
         if type(self).rhs_rows is not Sparse.rhs_rows:
             return None  # a subclass has its own
         return self._form.rows(t, values, fill, params, rows, support, Tape(size, values.shape[1]))
+
+    @hookimpl
+    def march_columns(self, steps: Steps, scheme: Scheme, state: Array, params: Params, history: Any) -> Any:
+        leap = Leap(self._form, state, params, lambda _: Tape(*state.shape))
+        return leap.columns(steps, scheme, history, compare=True) if is_stock(self, Sparse) else None
+
+    @hookimpl
+    def march_rows(
+        self,
+        steps: Steps,
+        scheme: Scheme,
+        fills: Array,
+        values: Array,
+        params: Params,
+        rows: Index,
+        support: Index,
+        size: int,
+    ) -> Any:
+        leap = Leap(self._form, values, params, lambda _: Tape(size, values.shape[1]))
+        return leap.rows(steps, scheme, fills, rows, support) if is_stock(self, Sparse) else None
 
     @hookimpl
     def adjacency(self, rows: Index, times: tuple[float, ...], params: Params, size: int) -> Index:

@@ -1,5 +1,6 @@
 """Compare the row hook with the column hook on one call, and find the cause when they differ."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,10 +43,15 @@ def differing(first: Array, second: Array, allowed: Array) -> Index:
     return np.flatnonzero(~(np.abs(first - second) <= allowed).all(axis=1))
 
 
-def audit(model: Model, call: Call, patch: Patch) -> None:
-    """Check, during a run, that the row hook reproduces `call` on the rows that are about to be used."""
-    allowed = np.broadcast_to(AUDIT_SLACK * allowance(model, call).max(), (model.size, 1))
-    require_same_rows(model, call, patch, allowed)
+def audit(model: Model, call: Call, patch: Patch, *, filled: bool = False) -> None:
+    """Check, during a run, that the rows about to be used reproduce `call`. `filled` ones may use `filled_rows`."""
+    allowed = AUDIT_SLACK * allowance(model, call).max()
+    if filled and model.folds_fill:
+        with suppress(IndexError, KeyError):  # the row hook's own test explains these
+            got = model.rows_as_filled(call.t, call.dt, call.state[patch.support], call.batch, patch, -1)
+            if not differing(got, call.result[patch.rows], allowed).size:
+                return
+    require_same_rows(model, call, patch, np.broadcast_to(allowed, (model.size, 1)))
 
 
 def require_same_rows(model: Model, call: Call, patch: Patch, allowed: Array) -> None:

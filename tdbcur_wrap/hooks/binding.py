@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from operator import itemgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,12 +14,14 @@ from tdbcur_wrap.hooks import spec
 
 PAIRS = {kind: (f"{kind}_columns", f"{kind}_rows") for kind in ("step", "rhs")}
 WHOLE_RUNS = "run_fine", "run_coarse"
+MARCHES = "march_columns", "march_rows"
 PLUGIN_HOOKS = "register_problems", "open_problem"
 HOOKS = (
     *PAIRS["step"],
     *PAIRS["rhs"],
     "adjacency",
     "filled_rows",
+    *MARCHES,
     "guide_rows",
     "rhs_cross",
     "examine",
@@ -36,6 +39,13 @@ def bind(plugin: object) -> dict[str, pluggy.HookCaller]:
     # Given the plugin itself, pluggy would evaluate its properties and compare it with ==.
     manager.register(SimpleNamespace(**hooks), name="plugin")
     return {name: getattr(manager.hook, name) for name in hooks}
+
+
+def direct(hook: pluggy.HookCaller) -> tuple[Callable[..., Any], Callable[[dict[str, Any]], Any]]:
+    """The hook's one implementation, and a function that picks its arguments by name."""
+    (implementation,) = hook.get_hookimpls()
+    function, names = getattr(implementation.function, "direct", (implementation.function, implementation.argnames))
+    return function, itemgetter(*names)
 
 
 def is_sealed(solver: object, *, need_coarse: bool) -> bool:
@@ -124,6 +134,8 @@ def _implementation(plugin: object, name: str, function: Callable[..., Any]) -> 
     def hook(*values: Any) -> Any:
         return function(*[values[i] for i in named], **{argument: values[i] for argument, i in rest.items()})
 
+    if not takes_rest and len(named) > 1:  # spares a call that may take as long as the hook does
+        vars(hook)["direct"] = function, [offered[i] for i in named]
     return spec.hookimpl(hook)
 
 

@@ -46,7 +46,7 @@ def check_hooks(model: Model, initial: Initial, clock: Clock, *, thorough: bool,
             allowed = allowance(model, call)
             _require_repeatable(model, call, allowed)
             _require_independent(model, call, allowed)
-            for group in _row_groups(model, thorough, rng) if rows else []:
+            for group in row_groups(model, thorough, rng) if rows else []:
                 patch = model.patch(group, [(t, dt)], call.state[None], batch)
                 if not patch.guidance:  # a global term reads every row
                     _require_covered(model, call, other, patch, allowed)
@@ -144,7 +144,7 @@ def _alone(model: Model, call: Call, position: int) -> Call:
     return replace(call, batch=batch, state=call.state[:, [position]], result=call.result[:, [position]])
 
 
-def _row_groups(model: Model, thorough: bool, rng: np.random.Generator) -> list[Index]:
+def row_groups(model: Model, thorough: bool, rng: np.random.Generator) -> list[Index]:
     """Groups sparse enough that one row's support seldom hides what another's lacks."""
     firsts = np.array([rows.start for rows in model.layout.slices])
     lasts = np.array([rows.stop - 1 for rows in model.layout.slices])

@@ -1,18 +1,18 @@
 """The one place that calls a solver. It checks what comes back and counts the work."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index, read_only
 from tdbcur_wrap.errors import HookError, NonFiniteError
-from tdbcur_wrap.hooks.binding import PAIRS, PLUGIN_HOOKS, bind, solver_kind
+from tdbcur_wrap.hooks.binding import MARCHES, PAIRS, PLUGIN_HOOKS, bind, direct, solver_kind
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.layout import Layout
 from tdbcur_wrap.inputs.samples import Batch, Params, Samples
+from tdbcur_wrap.inputs.scheme import Tableau
 from tdbcur_wrap.results.lowrank import shaped
 
 
@@ -46,15 +46,11 @@ class Model:
     ) -> None:
         self._hooks = bind(solver)
         # A solver has one implementation of each hook, so pluggy's loop over them would only take time.
-        implementations = {name: hook.get_hookimpls()[0] for name, hook in self._hooks.items()}
-        self._direct = {
-            name: (each.function, itemgetter(*each.argnames))
-            for name, each in implementations.items()
-            if name not in PLUGIN_HOOKS
-        }
+        self._direct = {name: direct(hook) for name, hook in self._hooks.items() if name not in PLUGIN_HOOKS}
         self.kind = solver_kind(solver, self._hooks, need_rows=need_rows)
         self.column_hook, self.row_hook = PAIRS[self.kind]
         self.folds_fill = "filled_rows" in self._hooks
+        self.marches = self._hooks.keys() & MARCHES if self.kind == "rhs" else set()
         self.coupled = "rhs_cross" in self._hooks
         self.samples, self.layout, self.dtype = samples, layout, dtype
         self._y0_shape = layout.shapes.get(None, dict(layout.shapes))
@@ -62,6 +58,7 @@ class Model:
         self.column_entries = 0
         self.row_entries = 0
         self.updates_in_place = False
+        self.multiply: Callable[[Array, Array], Array] = np.matmul  # for the fill
 
     def columns(self, t: float, dt: float, state: Array, batch: Batch) -> Array:
         """The column hook's result for `state` (n, k)."""
@@ -103,7 +100,28 @@ class Model:
             if result is not None:
                 self.row_entries += len(patch.rows) * values.shape[1]
                 return self._checked("filled_rows", t, result, (len(patch.rows), values.shape[1]))
-        return self.rows(t, dt, fill @ values, batch, patch, call)
+        return self.rows(t, dt, self.multiply(fill, values), batch, patch, call)
+
+    def rows_as_filled(self, t: float, dt: float, state: Array, batch: Batch, patch: Patch, call: int) -> Array:
+        """`rows` for a few samples, by the hook that a filled window uses. A solver then needs only one plan."""
+        if not self.folds_fill:
+            return self.rows(t, dt, state, batch, patch, call)
+        return self.filled_rows(t, dt, state, np.eye(state.shape[1], dtype=self.dtype), batch, patch, call)
+
+    def march(self, name: str, steps: list[Step], tableau: Tableau, batch: Batch, **given: Any) -> Array | None:
+        """The result of `march_columns` or `march_rows`, if the solver has that hook and takes these steps."""
+        if name not in self.marches:
+            return None
+        scheme = read_only(tableau.A), read_only(tableau.b), read_only(tableau.c)
+        result = self._call(name, steps[0][0], batch, steps=list(steps), scheme=scheme, columns=batch.columns, **given)
+        if result is None:
+            return None
+        on_rows = "values" in given
+        result = self._checked(name, steps[0][0], result, given["values" if on_rows else "state"].shape).copy()
+        entries = result.size * len(steps) * len(tableau.b)
+        self.row_entries += entries * on_rows
+        self.column_entries += entries * (not on_rows)
+        return result
 
     def patch(self, rows: Index, calls: list[Step], states: Any, batch: Batch) -> Patch:
         """What `rows` need for `calls`, at which the samples of `batch` had `states` (calls, n, r)."""
@@ -159,7 +177,8 @@ class Model:
 
     def _call(self, name: str, t: float, batch: Batch, **arguments: Any) -> Any:
         function, pick = self._direct[name]
-        arguments.update(t=t, params=Params(batch.params), size=self.size, y0_shape=self._y0_shape)
+        arguments["t"], arguments["params"] = t, Params(batch.params)
+        arguments["size"], arguments["y0_shape"] = self.size, self._y0_shape
         try:
             return function(*pick(arguments))
         except Exception as error:
@@ -167,6 +186,8 @@ class Model:
             raise
 
     def _checked(self, name: str, t: float, result: Any, shape: tuple[int, ...]) -> Array:
+        if type(result) is np.ndarray and result.shape == shape and result.dtype is self.dtype:
+            return np.ascontiguousarray(result)
         try:
             array = np.asarray(result)
         except ValueError:  # ragged

@@ -118,6 +118,41 @@ def filled_rows(
 
 
 @hookspec(firstresult=True)
+def march_columns(
+    steps: list[tuple[float, float]],
+    scheme: tuple[Array, Array, Array],
+    state: Array,
+    params: Mapping[str, Array],
+    history: Array | None,
+    columns: Index,
+    y0_shape: Any,
+) -> Any:
+    """An optional short cut, tried in long runs: `state` (n, k) after `steps`, or None to leave it to `rhs_columns`.
+
+    `steps` lists each (t, dt), and `scheme` is Butcher's (A, b, c). `state` is read-only. Unless `history` is None,
+    write into `history[i]` the state that call i of `rhs_columns` would have had.
+    """
+
+
+@hookspec(firstresult=True)
+def march_rows(
+    steps: list[tuple[float, float]],
+    scheme: tuple[Array, Array, Array],
+    fills: Array,
+    values: Array,
+    params: Mapping[str, Array],
+    rows: Index,
+    support: Index,
+    size: int,
+    y0_shape: Any,
+) -> Any:
+    """Likewise for `rhs_rows`: `values` (len(rows), k) after `steps`, or None.
+
+    At call i, the state on the support is `fills[i]` times the rows' values then. It is not tried under `guidance`.
+    """
+
+
+@hookspec(firstresult=True)
 def guide_rows(
     rows: Index, calls: list[tuple[float, float]], states: Array, params: Mapping[str, Array], size: int, y0_shape: Any
 ) -> Any:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -76,9 +77,11 @@ class Samples:
         return points
 
 
-def runs(total: int, size: int) -> list[slice]:
+def runs(total: int, size: int, unit: int = 1) -> list[slice]:
+    """Nearly equal runs of about `size` at most. All but the last are whole `unit`s."""
     count = -(-total // size)
-    return [slice(i * total // count, (i + 1) * total // count) for i in range(count)]
+    ends = [i * total // count // unit * unit for i in range(count)] + [total]
+    return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 def make_samples(samples: Any) -> Samples:

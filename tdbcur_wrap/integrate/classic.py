@@ -1,19 +1,17 @@
 """Algorithm 1 of Donello et al.: choose rows and columns, advance them and rebuild, at every step."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import count
 
 import numpy as np
 
 from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.hooks.agreement import audit
-from tdbcur_wrap.hooks.model import Model, Patch
+from tdbcur_wrap.hooks.model import Patch
 from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.inputs.values import positive_number, real_number, whole_number
-from tdbcur_wrap.integrate.stepping import Hook, Stepper
+from tdbcur_wrap.integrate.rows import Extended
+from tdbcur_wrap.integrate.stepping import Stepper
 from tdbcur_wrap.integrate.sweeps import sweep_columns, sweep_rows
 from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
 from tdbcur_wrap.linalg.factors import Factors, scaled
@@ -112,17 +110,4 @@ class ClassicIntegrator:
         """
         weights = fill_weights(np.array([slope[patch.support] for slope in slopes]), patch.own, scale[patch.support])
         weights[:, patch.own] = np.eye(len(patch.own))
-        hook_for = partial(_extended_hook, patch, weights)
-        return sweep_rows(self.stepper, state, patch.support, [step], hook_for, len(patch.support), pure=False)[
-            patch.own
-        ]
-
-
-def _extended_hook(patch: Patch, weights: Array, model: Model, batch: Batch) -> Hook:
-    calls = count()
-
-    def hook(t: float, dt: float, support: Array) -> Array:
-        call = next(calls)
-        return weights[call] @ model.rows(t, dt, support, batch, patch, call)
-
-    return hook
+        return sweep_rows(self.stepper, state, patch.support, [step], Extended(patch, weights))[patch.own]

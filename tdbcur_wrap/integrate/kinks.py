@@ -27,7 +27,7 @@ def kinks_stay_small(model: Model, patch: Patch, sample: int, state: Array, scal
     block = np.repeat(state[patch.support], count + 1, axis=1)
     block[patch.own, np.arange(count)] += nudges
     with np.errstate(all="ignore"):
-        results = model.rows(t, dt, block, model.samples.batch(np.full(count + 1, sample)), patch, 0)
+        results = model.rows_as_filled(t, dt, block, model.samples.batch(np.full(count + 1, sample)), patch, 0)
         units = scale[patch.rows]
         jacobian = scaled(results[:, :-1] - results[:, -1:], units) * (units[:, 0] / nudges)
         if not np.isfinite(jacobian).all():

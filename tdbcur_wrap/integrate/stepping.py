@@ -2,34 +2,39 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import get_blas_funcs
 
-from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.hooks.model import Model
+from tdbcur_kernels import wanted
+from tdbcur_wrap.arrays import Array, Index, read_only
+from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.inputs.scheme import Tableau
+from tdbcur_wrap.integrate.runge_kutta import CompiledRungeKutta, Hook, RungeKutta
 from tdbcur_wrap.parallel.crew import Solo
-
-# A hook at (t, dt, state). It may overwrite `state`, and may reuse the array that it returns.
-Hook = Callable[[float, float, Array], Array]
 
 
 class Stepper:
-    """A model with its time stepping: the solver's own, or a Runge–Kutta scheme on its right-hand side."""
+    """A model with its time stepping: the solver's own, or a Runge–Kutta scheme on its right-hand side.
 
-    def __init__(self, model: Model, tableau: Tableau) -> None:
-        self.model = model
-        self.tableau = tableau
+    A `long` run is worth compiling for. Compiled code rounds in its own way, so this is settled before the first step.
+    """
+
+    def __init__(self, model: Model, tableau: Tableau, long: bool) -> None:
+        self.model, self.tableau, self.long = model, tableau, long
+        self.compiled = long and model.dtype == np.float64 and wanted()
         self._nodes: list[float] = tableau.c.tolist() if model.kind == "rhs" else [0.0]
-        # For each stage, the later stages that its slope enters. The step's result counts as the last.
-        weights = np.vstack([tableau.A, tableau.b]).T.tolist()
-        self._feeds = [[(j, weight) for j, weight in enumerate(row) if weight] for row in weights]
-        (self._axpy,) = get_blas_funcs(("axpy",), dtype=model.dtype)
+        self._scheme = CompiledRungeKutta(tableau) if self.compiled else RungeKutta(tableau, model.dtype)
         self._scratch = np.empty(0, model.dtype)
+        self.keep: Callable[[Array, Array, int], None] = _keep
         self.crew = Solo(self)
+        if self.compiled:
+            from tdbcur_kernels.product import multiply
+            from tdbcur_kernels.update import keep
+
+            model.multiply, self.keep = multiply, keep
 
     def scratch(self, *shape: int) -> Array:
         """The same memory at every call. Fresh pages would cost as much as a cheap solver does."""
@@ -50,24 +55,36 @@ class Stepper:
 
     def march(self, hook: Hook, state: Array, steps: list[Step], batch: Batch, *, pure: bool = False) -> Array:
         """`state` (rows, k) after `steps`. The argument is left as it was. A `pure` hook never overwrites its own."""
-        own_steps = self.model.kind == "step"
+
+        def require_finite(state: Array, t: float) -> None:
+            self.model.require_finite(state, batch, t)
+
+        if self.model.kind == "rhs":
+            return self._scheme.march(hook, state, steps, require_finite, pure)
         for t, dt in steps:
-            state = hook(t, dt, state.copy()) if own_steps else self._runge_kutta(hook, t, dt, state, pure)
-            self.model.require_finite(state, batch, t + dt)
-        return state.copy() if own_steps else state
+            state = hook(t, dt, state.copy())
+            require_finite(state, t + dt)
+        return state.copy()
 
     def march_columns(self, samples: Index, state: Array, steps: list[Step]) -> Array:
         """Whole samples, `state` (n, k), after `steps`."""
         batch = self.model.samples.batch(samples)
+        if (final := self.leap_columns(state, steps, batch, None)) is not None:
+            return final
         return self.march(lambda t, dt, stage: self.model.columns(t, dt, stage, batch), state, steps, batch)
 
-    def _runge_kutta(self, hook: Hook, t: float, dt: float, state: Array, pure: bool) -> Array:
-        """One step. Each slope is spent at once, so none is stored and the hook may reuse its buffer."""
-        stages: dict[int, Array] = {}
-        for i, node in enumerate(self._nodes):
-            slope = hook(t + node * dt, dt, stages.pop(i) if i in stages else state if pure else state.copy()).ravel()
-            for j, weight in self._feeds[i]:
-                if j not in stages:
-                    stages[j] = state.copy()
-                self._axpy(slope, stages[j].ravel(), a=weight * dt)
-        return stages[self.stages]
+    def leap_columns(self, state: Array, steps: list[Step], batch: Batch, history: Array | None) -> Array | None:
+        """A *leap* is a march by the solver itself. None means that the steps must be taken call by call."""
+        return self._leap("march_columns", steps, batch, state=read_only(np.ascontiguousarray(state)), history=history)
+
+    def leap_rows(self, values: Array, steps: list[Step], batch: Batch, patch: Patch, fills: Array) -> Array | None:
+        given = {"fills": read_only(fills), "values": read_only(values), "rows": patch.rows, "support": patch.support}
+        return None if patch.guidance else self._leap("march_rows", steps, batch, **given)
+
+    def _leap(self, hook: str, steps: list[Step], batch: Batch, **given: Any) -> Array | None:
+        final = self.model.march(hook, steps, self.tableau, batch, **given) if self.long else None
+        return final if final is not None and np.isfinite(final).all() else None  # the calls will find when it failed
+
+
+def _keep(state: Array, history: Array, call: int) -> None:
+    history[call] = state

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_kernels import choice
 from tdbcur_wrap.arrays import Array, Index, joined
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.hooks.checks import QUICK_SAMPLES, some_samples
@@ -24,6 +25,9 @@ from tdbcur_wrap.problem import Problem
 
 # Bounds the list of steps, which a long run could not hold whole.
 STEPS_AT_ONCE = 1000
+# Entries that take about as long as loading the compiled code does. They are reckoned at a usual rank, and Python's
+# share of each call counts as a number of them.
+LONG_RUN, USUAL_RANK, ENTRIES_PER_CALL = 5e7, 10, 10**4
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +70,7 @@ class Study:
         model, stepper, alone = self.model, self.stepper, self.stepper.crew
         if model.coupled and (workers != 1 or executor is not None):
             raise InputError("Samples that interact meet at every stage, so they run in one process. Drop the workers.")
-        make = partial(_stepper, model.samples, model.layout, model.dtype, stepper.tableau)
+        make = partial(_stepper, model.samples, model.layout, model.dtype, stepper.tableau, stepper.long)
         try:
             with hired(stepper, make, solver, workers, executor) as stepper.crew:
                 if isinstance(stepper.crew, Crew):  # the checks run these here, so let any crash take a worker first
@@ -89,8 +93,10 @@ class Study:
         return self._kernel_modes[rounded][:, :count]
 
 
-def _stepper(samples: Samples, layout: Layout, dtype: np.dtype[Any], tableau: Tableau, solver: Any) -> Stepper:
-    return Stepper(Model(solver, samples, layout, dtype, need_rows=False), tableau)
+def _stepper(
+    samples: Samples, layout: Layout, dtype: np.dtype[Any], tableau: Tableau, long: bool, solver: Any
+) -> Stepper:
+    return Stepper(Model(solver, samples, layout, dtype, need_rows=False), tableau, long)
 
 
 def make_study(problem: Problem, t_eval: Any, scheme: Any, *, need_rows: bool = True) -> Study:
@@ -99,4 +105,7 @@ def make_study(problem: Problem, t_eval: Any, scheme: Any, *, need_rows: bool = 
     samples = make_samples(problem.samples)
     initial = make_initial(problem.y0, samples)
     model = Model(problem.solver, samples, initial.layout, initial.dtype, need_rows=need_rows)
-    return Study(model, Stepper(model, tableau), initial, clock)
+    lines = model.size + samples.count if need_rows else model.size * samples.count / USUAL_RANK
+    calls = clock.total * (len(tableau.b) if model.kind == "rhs" else 1)
+    long = choice(InputError) == "always" or calls * (USUAL_RANK * lines + ENTRIES_PER_CALL) >= LONG_RUN
+    return Study(model, Stepper(model, tableau, long), initial, clock)

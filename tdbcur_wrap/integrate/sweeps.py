@@ -1,17 +1,17 @@
 """The two halves of an advance: a few samples on all rows, and all samples on a few rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from tdbcur_kernels import WIDTH
 from tdbcur_wrap.arrays import Array, Index, joined
 from tdbcur_wrap.hooks.agreement import Call
 from tdbcur_wrap.hooks.model import Model
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.inputs.samples import Batch, runs
-from tdbcur_wrap.integrate.stepping import Hook, Stepper
+from tdbcur_wrap.integrate.stepping import Stepper
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.parallel.crew import Crew
 from tdbcur_wrap.parallel.shelf import Shelf
@@ -20,6 +20,15 @@ from tdbcur_wrap.parallel.shelf import Shelf
 # for Python.
 BLOCK_BYTES = 2**20
 LEAST_BLOCK = 128
+
+
+class RowRule(Protocol):
+    """How an integrator takes the rows of a block of samples through some steps."""
+
+    def height(self, model: Model) -> int:
+        """The rows that it works on."""
+
+    def march(self, stepper: Stepper, values: Array, steps: list[Step], batch: Batch) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +75,9 @@ def sweep_columns(
     )
 
 
-def sweep_rows(
-    stepper: Stepper,
-    state: Factors,
-    rows: Index,
-    steps: list[Step],
-    hook_for: Callable[[Model, Batch], Hook],
-    height: int,
-    pure: bool,
-) -> Array:
-    """`rows` of every sample after `steps`, (len(rows), s).
-
-    Each block of samples goes through all the steps while it is in cache, under `hook_for(model, block)`, which works
-    on `height` rows.
-    """
-    left = state.left(rows)
-    return joined(
-        stepper.crew.over(_advance_rows, np.arange(len(state.Y)), state.Y.T, left, steps, hook_for, height, pure)
-    )
+def sweep_rows(stepper: Stepper, state: Factors, rows: Index, steps: list[Step], rule: RowRule) -> Array:
+    """`rows` of every sample after `steps`, (len(rows), s). A block of samples takes them all while it is in cache."""
+    return joined(stepper.crew.over(_advance_rows, np.arange(len(state.Y)), state.Y.T, state.left(rows), steps, rule))
 
 
 def _advance_columns(
@@ -92,13 +86,17 @@ def _advance_columns(
     model, shape = stepper.model, (len(steps) * stepper.stages, *start.shape)
     batch = model.samples.batch(samples)
     history, ticket = shelf.allot(int(samples[0]), shape, model.dtype) if shelf else (stepper.scratch(*shape),) * 2
+    if not keep_results and (final := stepper.leap_columns(start, steps, batch, history)) is not None:
+        (t, dt), state = stepper.calls(steps[-1:])[-1], history[-1].copy()
+        result = model.columns(t, dt, state.copy(), batch).copy()
+        return ColumnSweep(samples, final, ticket, Call(t, dt, batch, state, result))
     calls = iter(range(len(history)))
     last: list[Call] = []
     results = []
 
     def hook(t: float, dt: float, stage: Array) -> Array:
         call = next(calls)
-        history[call] = stage
+        stepper.keep(stage, history, call)
         result = model.columns(t, dt, stage, batch)
         if call == len(history) - 1:
             last.append(Call(t, dt, batch, history[call].copy(), result.copy()))
@@ -111,19 +109,12 @@ def _advance_columns(
 
 
 def _advance_rows(
-    stepper: Stepper,
-    samples: Index,
-    right: Array,
-    left: Array,
-    steps: list[Step],
-    hook_for: Callable[[Model, Batch], Hook],
-    height: int,
-    pure: bool,
+    stepper: Stepper, samples: Index, right: Array, left: Array, steps: list[Step], rule: RowRule
 ) -> Array:
     """`samples` are consecutive, and their rows start as `left @ right`."""
     model, first = stepper.model, int(samples[0])
     advanced = np.empty((len(left), len(samples)), model.dtype)
-    for block in runs(len(samples), max(LEAST_BLOCK, BLOCK_BYTES // (height * advanced.itemsize))):
+    for block in runs(len(samples), max(LEAST_BLOCK, BLOCK_BYTES // (rule.height(model) * advanced.itemsize)), WIDTH):
         batch = model.samples.batch(slice(first + block.start, first + block.stop))
-        advanced[:, block] = stepper.march(hook_for(model, batch), left @ right[:, block], steps, batch, pure=pure)
+        advanced[:, block] = rule.march(stepper, left @ right[:, block], steps, batch)
     return advanced

@@ -7,22 +7,19 @@ Nothing of size n r² or s r² happens inside a window.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import count
 
 import numpy as np
 
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.errors import WorkerError
 from tdbcur_wrap.hooks.agreement import audit
-from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.inputs.values import positive_number, whole_number
 from tdbcur_wrap.integrate.kinks import kinks_stay_small
-from tdbcur_wrap.integrate.stepping import Hook, Stepper
+from tdbcur_wrap.integrate.rows import Filled
+from tdbcur_wrap.integrate.stepping import Stepper
 from tdbcur_wrap.integrate.sweeps import ColumnSweep, sweep_columns, sweep_rows
-from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
+from tdbcur_wrap.linalg.cur import Rebuilt, compiled_fill_weights, fill_weights, rebuild
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, rank_for, scaled
 from tdbcur_wrap.linalg.selection import inverse_norm, select
 from tdbcur_wrap.parallel.pools import Crash
@@ -79,14 +76,12 @@ class WindowedIntegrator:
             return self._follow_in_halves(state, columns, steps)
         patch = model.patch(chosen, self.stepper.calls(steps), columns.history, model.samples.batch(columns.samples))
         if columns.last_call:
-            audit(model, columns.last_call, patch)
-        weights = fill_weights(columns.history[:, patch.support], patch.own, scale[patch.support])
+            audit(model, columns.last_call, patch, filled=True)
+        fit = compiled_fill_weights if self.stepper.compiled else fill_weights
+        weights = fit(columns.history.take(patch.support, axis=1), patch.own, scale[patch.support])
         if kinks_stay_small(model, patch, columns.samples[0], columns.final[:, :1], scale, steps):
             weights[:, patch.own] = np.eye(len(patch.own))
-        height = len(patch.rows if model.folds_fill else patch.support)
-        rows = sweep_rows(
-            self.stepper, state, patch.rows, steps, partial(_filled_hook, patch, weights), height, pure=True
-        )
+        rows = sweep_rows(self.stepper, state, patch.rows, steps, Filled(patch, weights))
         return rebuild(basis, columns.samples, patch.rows, rows, scale)
 
     def _outrun(self, start: Factors, columns: ColumnSweep, basis: Array, rows: Index) -> bool:
@@ -104,14 +99,3 @@ class WindowedIntegrator:
         first = self._follow(state, early, steps[:half])
         second = self._follow(first.state, late, steps[half:])
         return replace(second, misfit=first.misfit + second.misfit)
-
-
-def _filled_hook(patch: Patch, weights: Array, model: Model, batch: Batch) -> Hook:
-    """The row hook, with the support filled from the rows before each call."""
-    calls = count()
-
-    def hook(t: float, dt: float, rows: Array) -> Array:
-        call = next(calls)
-        return model.filled_rows(t, dt, weights[call], rows, batch, patch, call)
-
-    return hook

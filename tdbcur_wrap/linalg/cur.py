@@ -32,12 +32,14 @@ def rebuild(Q: Array, c: Index, p: Index, R: Array, scale: Array, sizes: Array |
     Rows that were not chosen from Q may leave the fit open. Given the columns' `sizes` (r,) along Q, it then
     goes to the large directions; otherwise they change nothing.
     """
-    R = scaled(R, scale[p])
+    R, rows = scaled(R, scale[p]), Q[p]
     eps = np.finfo(Q.dtype).eps
     prior = np.ones(1, eps.dtype) if sizes is None else np.maximum(sizes / (sizes[0] or 1), eps**0.75)
-    Z = prior[:, None] * np.linalg.pinv(Q[p] * prior, rtol=round_off(Q)) @ R
+    Z = prior[:, None] * np.linalg.pinv(rows * prior, rtol=round_off(Q)) @ R
     state = from_basis(Q, Z, scale)
-    residual = np.abs(R - Q[p] @ Z) / (state.S[0] or 1)
+    R -= rows @ Z
+    residual = np.abs(R) if R.dtype.kind == "c" else R
+    residual /= state.S[0] or 1
     return Rebuilt(state, p, c, np.einsum("ij,ij->j", residual, residual, dtype=float))
 
 
@@ -54,3 +56,13 @@ def fill_weights(C: Array, own: Index, scale: Array) -> Array:
     kept = sigma > np.maximum(round_off(C) * size, np.finfo(C.dtype).tiny)
     inverse = np.divide(1, sigma, out=np.zeros_like(sigma), where=kept)
     return (C @ Wh.conj().mT * inverse[:, None, :]) @ scaled(L.conj().mT, scale[own].T)
+
+
+def compiled_fill_weights(C: Array, own: Index, scale: Array) -> Array:
+    """`fill_weights` for doubles, by a compiled QR at each call where no direction can be at round-off."""
+    from tdbcur_kernels.weights import weights_and_conditions
+
+    weights, conditions = weights_and_conditions(C, own, scale[:, 0].copy(), scaled(np.ones(1), scale[:, 0]))
+    if (doubtful := ~(conditions * round_off(C) < 1)).any():
+        weights[doubtful] = fill_weights(C[doubtful], own, scale)
+    return weights

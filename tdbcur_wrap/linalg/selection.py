@@ -9,9 +9,13 @@ Each function here picks rows greedily to keep that norm small.
 """
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.lapack import dsyevr, zheevr
 
 from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.linalg.factors import round_off
+
+# Merits this close are a tie. In a symmetric problem round-off would otherwise choose, and differently on each machine.
+TIE = 1e-8
 
 
 def deim(U: Array) -> Index:
@@ -26,9 +30,20 @@ def deim(U: Array) -> Index:
 
 
 def qdeim(U: Array) -> Index:
-    """r rows of U (n, r) by QDEIM (Drmač and Gugercin): the pivots of a QR of Uᴴ."""
-    _, pivots = scipy.linalg.qr(U.conj().T, mode="r", pivoting=True, check_finite=False)
-    return pivots[: U.shape[1]].astype(np.intp)
+    """r rows of U (n, r) by QDEIM (Drmač and Gugercin): the pivots of a QR of Uᴴ.
+
+    Only the rows' remaining norms are updated, in one pass for each pivot. LAPACK's QR takes several times as long.
+    """
+    U = U.astype(np.result_type(U, float), copy=False)
+    chosen, remaining, outside = np.empty(U.shape[1], np.intp), leverage(U), np.eye(U.shape[1], dtype=U.dtype)
+    for j in range(len(chosen)):
+        chosen[j] = pivot = _first_of_largest(remaining)
+        direction = U[pivot].dot(outside)  # `outside` projects away the rows chosen so far
+        conjugate = direction.conj() * np.vdot(direction, direction).real ** -0.5
+        outside -= conjugate[:, None] * conjugate.conj()
+        remaining -= _squares(U.dot(conjugate))
+        remaining[pivot] = -np.inf
+    return chosen
 
 
 SELECTORS = {"deim": deim, "qdeim": qdeim}
@@ -41,13 +56,14 @@ def select(U: Array, count: int, selector: str = "qdeim", bound: float | None = 
     beyond `count` until ‖U[p]⁺‖ is within it.
     """
     chosen = SELECTORS[selector](U)[:count]
-    leverages = leverage(U)
+    leverages = None
     while len(chosen) < len(U):
         if len(chosen) >= count and (bound is None or inverse_norm(U[chosen]) <= bound):
             break
+        leverages = leverage(U) if leverages is None else leverages
         gain = _gappy_gain(U, chosen, leverages)
         gain[chosen] = -1
-        chosen = np.append(chosen, np.argmax(gain))
+        chosen = np.concatenate([chosen, [_first_of_largest(gain)]])
     return chosen
 
 
@@ -68,10 +84,25 @@ def _gappy_gain(U: Array, chosen: Index, leverages: Array) -> Array:
     This is GappyPOD+E (Peherstorfer, Drmač and Gugercin), rearranged to avoid cancellation. The bound
     rests on the gap between the last two singular values. With no gap, as at rank 1, the largest rows win.
     """
-    _, sigma, Wh = np.linalg.svd(U[chosen], full_matrices=False)
-    gap = sigma[-2] ** 2 - sigma[-1] ** 2 if len(sigma) > 1 else 0.0
-    if gap <= np.finfo(U.dtype).eps:
+    block, zeros = U[chosen].astype(np.result_type(U, float)), max(U.shape[1] - len(chosen), 0)
+    if min(block.shape) < 2:
         return leverages.copy()
-    lift = 4 * gap * np.abs(U @ Wh[-1].conj()) ** 2
-    total = gap + leverages
-    return lift / (total + np.sqrt(np.maximum(total**2 - lift, 0)))
+    eigen = zheevr if block.dtype.kind == "c" else dsyevr
+    values, vectors, *_, failed = eigen(block.conj().T @ block, range="I", il=zeros + 1, iu=zeros + 2)
+    gap = float(values[1] - values[0])
+    if failed or gap <= round_off(U):
+        return leverages.copy()
+    lift, total = _squares(U.dot((2 * gap**0.5 * vectors[:, 0]).astype(U.dtype))), gap + leverages
+    root = total * total - lift
+    total += np.sqrt(np.maximum(root, 0, out=root), out=root)
+    return lift / total
+
+
+def _first_of_largest(values: Array) -> int:
+    best = values.argmax()
+    return int((values[: best + 1] >= values[best] * (1 - TIE)).argmax())
+
+
+def _squares(values: Array) -> Array:
+    """Their squared magnitudes. `values` may be overwritten."""
+    return np.abs(values) ** 2 if values.dtype.kind == "c" else np.square(values, out=values)

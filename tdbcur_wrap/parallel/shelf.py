@@ -73,5 +73,8 @@ class History:
         own = (slice(calls.start, calls.stop, calls.step), *index[1:]) if isinstance(index, tuple) else calls[index]
         return np.concatenate([self._take(ticket, own) for ticket in self._tickets], axis=-1)
 
+    def take(self, rows: Array, axis: int) -> Array:
+        return self[(slice(None),) * axis + (rows,)]
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self[:, :], dtype)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.graph.nodes import MOVES, Graph, Linear, Pointwise
+from tdbcur_kernels import WIDTH
+from tdbcur_kernels.ufuncs import inner_loop
 
-WIDTH = 8  # samples computed at once
 # The most nodes in one loop. Longer ones run out of registers, and are slow to compile.
 MOST_NODES = 48
 MOST_UNROLLED = 13
@@ -45,8 +46,7 @@ class _NotFusable(Exception):
 
 @dataclass(frozen=True)
 class Loop:
-    """Computes the node `root`. Row i of its table holds the address of each of `leaves`, then where the entries of
-    each of `products` start and stop."""
+    """Computes the node `root` from `leaves` and `products`, which have this order in its table."""
 
     root: int
     leaves: list[int]
@@ -63,6 +63,9 @@ class Groups:
         self.inner = {i for i in self.varying if graph[i].size is not None and (graph[i].operation or i == 0)}
         self.loops = {root: self._loop(members) for root, members in self._members().items()}
         self.inlined = {i for i in self.inner if self._formula(i) and i not in self.loops}
+        left = {i for i in self.inner - {0} if not self._formula(i) and not isinstance(graph[i].operation, MOVES)}
+        self.ufuncs = {i: found for i in left if (found := self._ufunc(i))}
+        self.unbroken = left == self.ufuncs.keys()  # whether a call never returns to Python
 
     def _infer(self, signature: Signature) -> None:
         outside = iter(signature)
@@ -121,36 +124,63 @@ class Groups:
         read = [each for i in order if i not in products for each in self.graph[i].arguments]
         leaves = [i for i in dict.fromkeys(read) if i not in members]
         names = {position: f"x{i}" for i, position in enumerate(leaves + order)}
-        per_row, per_lanes = [], []
-        for column, leaf in enumerate(leaves):
+        per_run, per_lanes = [], []
+        for column, leaf in enumerate(leaves, 2):
             if leaf in self.varying:
-                per_row.append(f"at{column} = table[i, {column}] * k")
+                per_run.append(f"at{column} = table[row + {column}] * k")
                 per_lanes.append(f"{names[leaf]} = load(arena, at{column} + j)")
             else:
-                per_row.append(f"{names[leaf]} = spread(constants[table[i, {column}]])")
+                per_run.append(f"{names[leaf]} = spread(constants[table[row + {column}]])")
         for position in order:
             name, arguments = names[position], self.graph[position].arguments
-            if position in products:
-                column = len(leaves) + 2 * list(products).index(position)
-                per_row.append(f"from{column}, to{column} = uintp(table[i, {column}]), uintp(table[i, {column + 1}])")
-                term = f"{name} = add({name}, multiply(spread(weights[{{0}}]), load(arena, sources[{{0}}] * k + j)))"
-                per_lanes.append(f"{name} = zero")
-                if length := products[position]:
-                    per_lanes += [term.format(f"from{column} + uintp({e})") for e in range(length)]
-                else:
-                    per_lanes += [f"for e in range(from{column}, to{column}):", "    " + term.format("e")]
-            else:
+            if position not in products:
                 per_lanes.append(f"{name} = " + str(self._formula(position)).format(*map(names.get, arguments)))
-        lines = [
-            "def loop(arena, constants, table, sources, weights, k, out, start):",
-            "    zero, one = spread(0.0), spread(1.0)",
-            "    for i in range(len(table)):",
-            *(" " * 8 + line for line in per_row),
-            f"        for j in range(0, k, {WIDTH}):",
-            *(" " * 12 + line for line in per_lanes),
-            f"            store(out, start + i * k + j, {names[members[0]]})",
-        ]
-        return Loop(members[0], leaves, products, "\n".join(lines) + "\n")
+                continue
+            column = 2 + len(leaves) + 2 * list(products).index(position)
+            per_run.append(f"from{column}, to{column} = intp(table[row + {column}]), intp(table[row + {column + 1}])")
+            per_lanes.append(f"{name} = zero")
+            term = f"{name} = add({name}, multiply(spread({{}}), load(arena, {{}} + j)))"
+            for e in range(products[position]):
+                per_run.append(f"w{column}_{e} = weights[from{column} + {e}]")
+                per_run.append(f"s{column}_{e} = sources[from{column} + {e}] * k")
+                per_lanes.append(term.format(f"w{column}_{e}", f"s{column}_{e}"))
+            if not products[position]:
+                per_lanes += [
+                    f"for e in range(from{column}, to{column}):",
+                    "    " + term.format("weights[e]", "sources[e] * k"),
+                ]
+        source = _source(2 + len(leaves) + 2 * len(products), per_run, per_lanes, names[members[0]])
+        return Loop(members[0], leaves, products, source)
+
+    def _ufunc(self, position: int) -> tuple[int, int] | None:
+        """NumPy's own loop for a node, if compiled code can call it and get the same bits."""
+        operation, arguments, _ = self.graph[position]
+        if not isinstance(operation, Pointwise) or not isinstance(operation.function, np.ufunc):
+            return None
+        if self.dtypes[position].kind != "f" or any(self.dtypes[each].kind == "O" for each in arguments):
+            return None
+        if operation.function is np.power and arguments[1] not in self.varying and self.graph[arguments[1]].size:
+            return None  # its loop takes short cuts for some exponents, if it sees only one
+        return inner_loop(operation.function)
+
+
+def _source(columns: int, per_run: list[str], per_lanes: list[str], result: str) -> str:
+    lines = [
+        "def loop(arena, constants, table, length, sources, weights, k, out):",
+        "    zero, one = spread(0.0), spread(1.0)",
+        "    for i in range(length):",
+        f"        row = i * {columns}",
+        "        start, count = table[row] * k, table[row + 1] * k",
+        *(" " * 8 + line for line in per_run),
+        f"        for vector in range((count + {WIDTH - 1}) >> {WIDTH.bit_length() - 1}):",
+        f"            j = vector * {WIDTH}",
+        *(" " * 12 + line for line in per_lanes),
+        f"            store(out, start + j, {result})",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+COPY = _source(3, ["at = table[row + 2] * k"], [], "load(arena, at + j)")
 
 
 def _unrolled(product: Linear) -> int:
@@ -166,4 +196,4 @@ def make_groups(graph: Graph, used: list[int], signature: Signature) -> Groups |
         groups = Groups(graph, used, signature)
     except (_NotFusable, TypeError):  # the second for a Python object, such as a huge integer
         return None
-    return groups if groups.loops and len(graph) - 1 in groups.inner else None
+    return groups if (groups.loops or groups.ufuncs) and len(graph) - 1 in groups.inner else None

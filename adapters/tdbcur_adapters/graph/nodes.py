@@ -93,8 +93,8 @@ class Linear:
         """Where the entries of `rows` are stored, and where each row starts among them."""
         first = self.matrix.indptr[rows]
         lengths = self.matrix.indptr[rows + 1] - first
-        starts = np.concatenate([[0], np.cumsum(lengths)])
-        return np.arange(starts[-1]) + np.repeat(first - starts[:-1], lengths), starts
+        starts = starts_of(lengths)
+        return np.arange(starts[-1]) + (first - starts[:-1]).repeat(lengths), starts
 
 
 class Strides(NamedTuple):
@@ -215,9 +215,17 @@ def distinct(rows: Array) -> Index:
         seen = np.zeros(top + 1, bool)
         seen[rows] = True
         return np.flatnonzero(seen)
-    rows = np.sort(rows).astype(np.intp, copy=False)
+    rows = rows.astype(np.intp)
+    rows.sort()
     return np.concatenate([rows[:1], rows[1:][rows[1:] != rows[:-1]]])
 
 
 def locate(rows: Array, held: Index) -> Index:
-    return np.searchsorted(held, rows)
+    return held.searchsorted(rows)
+
+
+def starts_of(lengths: Array) -> Index:
+    """Where each of some lengths starts when they are laid end to end, and where the last one stops."""
+    starts = np.zeros(len(lengths) + 1, np.intp)
+    starts[1:] = lengths
+    return starts.cumsum()

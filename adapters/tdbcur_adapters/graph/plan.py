@@ -50,11 +50,11 @@ def _fitted(pick: Index) -> Kernel:
     return lambda fit, value: fit(value[pick]) if len(pick) else value[:0]
 
 
-def held_rows(graph: Graph, rows: Index, support: Index, picks: Picks = ()) -> dict[int, Index]:
-    """`needed_rows`, where the state is given on `support`."""
-    held = needed_rows(graph, rows, picks)
-    require_read(held[0], support)
-    return held | {0: support}
+def given_on(support: Index, needed: dict[int, Index]) -> dict[int, Index]:
+    """The rows that each node holds, where the state is given on `support`."""
+    if needed[0] is not support:
+        require_read(needed[0], support)
+    return needed | {0: support}
 
 
 def require_read(reads: Index, support: Index) -> None:
@@ -91,6 +91,7 @@ class Plan:
                 self._steps.append((position, operation.kernel(held[position], have), arguments, spent))
             elif size is not None and len(held[position]) < size:
                 self._sliced.append((position, held[position]))
+        self.is_empty = not self._steps and not self._sliced
 
     def evaluate(self, values: list[Any], state: Array, fill: Kernel | None = None) -> Array:
         """Run the plan. `values` holds each node's value from outside, and each dense node's fit. It is used up.

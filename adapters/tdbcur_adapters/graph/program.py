@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.compiled.choices import patience, product_for
 from tdbcur_adapters.compiled.fused import Arena, Fused
 from tdbcur_adapters.compiled.groups import Groups, Signature, make_groups
-from tdbcur_adapters.compiled.loops import available, patience
-from tdbcur_adapters.compiled.product import product_for
 from tdbcur_adapters.graph.dense import Dense
-from tdbcur_adapters.graph.fold import Fold
+from tdbcur_adapters.graph.fold import Fold, Folding
 from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Node
-from tdbcur_adapters.graph.plan import Picks, Plan, held_rows, needed_rows
+from tdbcur_adapters.graph.plan import Picks, Plan, given_on, needed_rows
+from tdbcur_kernels import available
 
 # Plans and programs kept at a time. A window needs one for each branch that is taken on t.
 KEPT = 16
@@ -23,6 +23,7 @@ KEPT = 16
 BLOCK_ENTRIES = 2**18
 LEAST_BLOCK = 256
 FLOAT = np.dtype(float), False
+Key = tuple[bytes, bytes, Picks]  # of a plan: its rows, their support, and the picks
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,8 @@ class Program:
         self._outside = [i for i in self.used if graph[i].operation is None]
         self._plans: dict[Any, tuple[Plan | Fused, int]] = {}
         self._whole: dict[Groups, Fused] = {}
-        self._fills: dict[Any, tuple[Index, Any]] = {}
+        self._foldings: dict[Key, Folding] = {}
+        self._needs: dict[Any, dict[int, Index]] = {}
         self._groups: dict[Signature, Groups | None] = {}
         self._arena = Arena()
         self._patience = patience()
@@ -54,7 +56,7 @@ class Program:
         return any(self._groups.values())
 
     def reads(self, rows: Index) -> Index:
-        return needed_rows(self.graph, rows)[0]
+        return self._needed(rows)[0]
 
     def rows(
         self,
@@ -72,13 +74,21 @@ class Program:
         key = rows.tobytes(), support.tobytes(), picks
         if fill is None:
             return self._evaluate(key, values, state, None, rows, support)
-        fold, folded = self._folded
-        if key not in self._fills:
-            self._fills.clear()
-            tall = needed_rows(fold.graph, rows, picks)[0]
-            self._fills[key] = tall, fold.matrix(tall, support)
-        tall, matrix = self._fills[key]
-        return folded._evaluate(key, values, state, product_for(matrix @ fill, state), rows, tall)
+        folding = self._folding(key, rows, support)
+        product = product_for(folding.matrix @ fill, state)
+        return self._folded[1]._evaluate(key, values, state, product, rows, folding.tall)
+
+    def _folding(self, key: Key, rows: Index, support: Index) -> Folding:
+        if key not in self._foldings:
+            fold, folded = self._folded
+            self._foldings = {key: fold.onto(folded._needed(rows, key[-1])[0], support)}
+        return self._foldings[key]
+
+    def _needed(self, rows: Index, picks: Picks = ()) -> dict[int, Index]:
+        """A window asks this more than once."""
+        if (key := (rows.tobytes(), picks)) not in self._needs:
+            self._needs = {key: needed_rows(self.graph, rows, picks)}
+        return self._needs[key]
 
     @cached_property
     def _folded(self) -> tuple[Fold, "Program"]:
@@ -86,21 +96,10 @@ class Program:
         return fold, Program(fold.graph)
 
     def _evaluate(
-        self, key: tuple[Any, ...], values: list[Any], state: Array, fill: Kernel | None, rows: Index, support: Index
+        self, key: Key, values: list[Any], state: Array, fill: Kernel | None, rows: Index, support: Index
     ) -> Array:
         """Run a plan on blocks of samples that fit in cache."""
-        groups, picks = self._compiled(values, state, len(support)), key[-1]
-        if (key, groups) not in self._plans:
-            if len(self._plans) >= KEPT:
-                self._plans.clear()
-            held = held_rows(self.graph, rows, support, picks)
-            # Both kinds of plan get the same blocks, so that they give the same result to the last bit.
-            width = max(LEAST_BLOCK, BLOCK_ENTRIES // (max(map(len, held.values())) or 1))
-            self._plans[key, groups] = (
-                Fused(groups, held, self._arena) if groups else Plan(self.graph, held, picks),
-                width,
-            )
-        (plan, width), k = self._plans[key, groups], state.shape[1]
+        (plan, width), k = self._plan(key, self._compiled(values, state, len(support)), rows, support), state.shape[1]
         blocks = -(-k // width)
         if blocks == 1:
             return plan.evaluate(values, state, fill)
@@ -120,10 +119,45 @@ class Program:
         groups = self._compiled(values, state, len(state))
         if groups is None:
             return self._run(self.used, values, state, ())[-1]
+        return self._on_every_row(groups).evaluate(values, state)
+
+    def _plan(self, key: Key, groups: Groups | None, rows: Index, support: Index) -> tuple[Any, int]:
+        """A `Plan` or a `Fused`, and the samples in a block. Both get the same blocks, and so give the same bits."""
+        if (key, groups) not in self._plans:
+            if len(self._plans) >= KEPT:
+                self._plans.clear()
+            held = given_on(support, self._needed(rows, key[-1]))
+            width = max(LEAST_BLOCK, BLOCK_ENTRIES // (max(map(len, held.values())) or 1))
+            plan = Fused(groups, held, self._arena) if groups else Plan(self.graph, held, key[-1])
+            self._plans[key, groups] = plan, width
+        return self._plans[key, groups]
+
+    def _on_every_row(self, groups: Groups) -> Fused:
         if groups not in self._whole:
-            every = np.arange(len(state))
-            self._whole[groups] = Fused(groups, held_rows(self.graph, every, every), self._arena)
-        return self._whole[groups].evaluate(values, state)
+            every = np.arange(self.graph[0].size or 1)
+            self._whole[groups] = Fused(groups, given_on(every, needed_rows(self.graph, every)), self._arena)
+        return self._whole[groups]
+
+    def unbroken_whole(self, signature: Signature) -> Fused | None:
+        """The whole graph as compiled code alone, if it can be that."""
+        groups = self._grouped(signature)
+        return self._on_every_row(groups) if groups and groups.unbroken else None
+
+    def unbroken_rows(
+        self, signature: Signature, fills: Array, rows: Index, support: Index
+    ) -> tuple[Fused, Array] | None:
+        """Likewise for `rows`, with the fills that this code takes in place of `fills`."""
+        folded, key = self._folded[1], (rows.tobytes(), support.tobytes(), ())
+        groups = folded._grouped(signature)
+        if not groups or not groups.unbroken:
+            return None
+        folded.hasten()  # so that single calls share the plan
+        folding = self._folding(key, rows, support)
+        return folded._plan(key, groups, rows, folding.tall)[0], folding.times_each(fills)
+
+    def signature(self, values: list[Any], state: Array) -> Signature:
+        values[0] = state
+        return tuple([_kind(values[position]) for position in self._outside])
 
     def dense_values(self, values: list[Any], state: Array) -> dict[int, tuple[Array, Array]]:
         """Each dense node's argument and result, on every row."""
@@ -136,10 +170,11 @@ class Program:
         self._patience -= rows * state.shape[1]
         if self._patience > 0 or state.shape[1] == 1 or not available():
             return None
-        values[0] = state
-        signature = tuple([_kind(values[position]) for position in self._outside])
+        return self._grouped(self.signature(values, state))
+
+    def _grouped(self, signature: Signature) -> Groups | None:
         if signature not in self._groups:
-            fits = self.graph[-1].size == self.graph[0].size and state.dtype == np.float64
+            fits = self.graph[-1].size == self.graph[0].size and signature[0] == (FLOAT[0], True)
             self._groups[signature] = make_groups(self.graph, self.used, signature) if fits else None
         return self._groups[signature]
 

@@ -12,6 +12,7 @@ from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Node
 
 _new: Any = tuple.__new__  # a named tuple's own constructor takes three times as long
 SCALARS = (int, float, complex, type(None))
+OUTSIDE, ONE_ROW_OUTSIDE = Node(None, (), None), Node(None, (), 1)
 SUPPORTED = (
     "Use arithmetic, ufuncs, np.where, np.clip, row indexing, np.concatenate and the operators in `ops`; "
     "write any other linear map of the rows as an operator."
@@ -23,7 +24,7 @@ class Tape:
 
     def __init__(self, size: int, width: int) -> None:
         self.width = width
-        self.nodes = [Node(None, (), size)]
+        self.nodes: list[Node] = [_new(Node, (None, (), size))]
         self.values: list[Any] = [None]
 
     def state(self) -> "Recorded":
@@ -35,19 +36,20 @@ class Tape:
             if value.tape is not self:
                 raise AdapterError("rhs kept an array from an earlier call. Compute it afresh in each call.")
             return value.node
-        size = None
+        node = OUTSIDE
         if not isinstance(value, SCALARS):
             value = np.asarray(value)
-            if value.ndim > 2 or value.shape[-1:] not in ((), (1,), (self.width,)):
+            shape = value.shape
+            if len(shape) > 2 or (shape and shape[-1] != 1 and shape[-1] != self.width):
                 raise AdapterError(
                     f"rhs combines the state with an array of shape {value.shape}, but there are "
                     f"{self.width} samples. Pass per-row data in `fields`."
                 )
-            if value.ndim == 2 and len(value) > 1:
-                size = len(value)
-            elif value.ndim:
+            if len(shape) == 2 and shape[0] > 1:
+                node = _new(Node, (None, (), shape[0]))
+            elif shape:
                 value = value.copy()  # rhs may yet reuse the array, and it is not read until rhs returns
-        self.nodes.append(_new(Node, (None, (), size)))
+        self.nodes.append(node)
         self.values.append(value)
         return len(self.nodes) - 1
 
@@ -57,15 +59,25 @@ class Tape:
         return Recorded(self, len(self.values) - 1)
 
     def pointwise(self, function: Kernel, *operands: Any) -> "Recorded":
-        arguments, nodes = tuple(map(self.enter, operands)), self.nodes
-        size = None
-        for argument in arguments:
-            own = nodes[argument].size
-            if size is None:
-                size = own
-            elif own != size and own is not None:
-                return self._broadcast(function, arguments)
-        return self.add(_new(Pointwise, (function,)), arguments, size)
+        operation = _new(Pointwise, (function,))
+        if len(operands) == 1:
+            node = self.enter(operands[0])
+            return self.add(operation, (node,), self.nodes[node].size)
+        if len(operands) == 2:
+            return self.pair(operation, self.enter(operands[0]), self.enter(operands[1]))
+        arguments = tuple(map(self.enter, operands))
+        size, *others = {self.nodes[argument].size for argument in arguments} - {None} or {None}
+        return self._broadcast(function, arguments) if others else self.add(operation, arguments, size)
+
+    def pair(self, operation: Pointwise, first: int, second: int) -> "Recorded":
+        """`pointwise` for two nodes. It is the commonest step, and the function is recorded at every call."""
+        nodes = self.nodes
+        size, other = nodes[first].size, nodes[second].size
+        if size != other and size is not None and other is not None:
+            return self._broadcast(operation.function, (first, second))
+        nodes.append(_new(Node, (operation, (first, second), other if size is None else size)))
+        self.values.append(None)
+        return Recorded(self, len(nodes) - 1)
 
     def _broadcast(self, function: Kernel, arguments: tuple[int, ...]) -> "Recorded":
         sizes = {self.nodes[argument].size for argument in arguments} - {None}
@@ -86,8 +98,8 @@ class Tape:
         """Like `enter`, for a use that indexes rows even if there is only one."""
         node = self.enter(value)
         if self.nodes[node].size is None:
-            self.nodes[node] = Node(None, (), 1)
-            self.values[node] = np.atleast_2d(self.values[node])
+            self.nodes[node] = ONE_ROW_OUTSIDE
+            self.values[node] = np.asarray(self.values[node]).reshape(1, -1)
         return node
 
     def finish(self, result: Any) -> Graph:
@@ -102,6 +114,19 @@ class Tape:
         if self.nodes[node].size != 1 or size == 1:
             return node
         return self.add(Gather(None), (node,), size).node
+
+
+def _arithmetic(ufunc: np.ufunc) -> tuple[Any, Any]:
+    """An operator and its reflection."""
+    operation = Pointwise(ufunc)
+
+    def forward(self: "Recorded", other: Any) -> "Recorded":
+        return self.tape.pair(operation, self.node, self.tape.enter(other))
+
+    def reflected(self: "Recorded", other: Any) -> "Recorded":
+        return self.tape.pair(operation, self.tape.enter(other), self.node)
+
+    return forward, reflected
 
 
 class Recorded(NDArrayOperatorsMixin):
@@ -137,26 +162,10 @@ class Recorded(NDArrayOperatorsMixin):
         return Recorded(self.tape, self.node)
 
     # The commonest operators skip NumPy's dispatch, which costs more than recording does.
-    def __add__(self, other: Any) -> "Recorded":
-        return self.tape.pointwise(np.add, self, other)
-
-    def __sub__(self, other: Any) -> "Recorded":
-        return self.tape.pointwise(np.subtract, self, other)
-
-    def __mul__(self, other: Any) -> "Recorded":
-        return self.tape.pointwise(np.multiply, self, other)
-
-    def __truediv__(self, other: Any) -> "Recorded":
-        return self.tape.pointwise(np.divide, self, other)
-
-    def __radd__(self, other: Any) -> "Recorded":
-        return self.tape.pointwise(np.add, other, self)
-
-    def __rsub__(self, other: Any) -> "Recorded":
-        return self.tape.pointwise(np.subtract, other, self)
-
-    def __rmul__(self, other: Any) -> "Recorded":
-        return self.tape.pointwise(np.multiply, other, self)
+    __add__, __radd__ = _arithmetic(np.add)
+    __sub__, __rsub__ = _arithmetic(np.subtract)
+    __mul__, __rmul__ = _arithmetic(np.multiply)
+    __truediv__, __rtruediv__ = _arithmetic(np.divide)
 
     def __pow__(self, other: Any) -> "Recorded":
         if type(other) is int and other == 2:  # as NumPy does
@@ -181,7 +190,7 @@ class Recorded(NDArrayOperatorsMixin):
         return self.tape.add(Gather(rows.tobytes()), (self.node,), len(rows))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> "Recorded":
-        (target,) = options.pop("out", (None,))[:1]
+        target = options.pop("out")[0] if "out" in options else None
         if method != "__call__" or ufunc.signature or ufunc.nout != 1 or options:
             _refuse(f"np.{ufunc.__name__}" + ("" if method == "__call__" else f".{method}") + " in this form")
         result = self.tape.pointwise(ufunc, *operands)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.compiled.marching import Scheme, Steps
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import Form, Params, Rhs, broadcast
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.grids import grid_shape, spacings, whole
+from tdbcur_adapters.leaps import Leap, is_stock
 from tdbcur_adapters.operators import by_name, operand_shape
 from tdbcur_adapters.stencil.boundaries import sides_by_axis
 from tdbcur_adapters.stencil.ghosts import GhostTape
@@ -63,6 +65,28 @@ class Stencil:
         self, t: float, fill: Array, values: Array, params: Params, rows: Index, support: Index, y0_shape: Any
     ) -> Any:
         return self._form.rows(t, values, fill, params, rows, support, self._tape(t, params, values.shape[1], y0_shape))
+
+    @hookimpl
+    def march_columns(
+        self, steps: Steps, scheme: Scheme, state: Array, params: Params, history: Any, y0_shape: Any
+    ) -> Any:
+        leap = Leap(self._form, state, params, lambda t: self._tape(t, params, state.shape[1], y0_shape))
+        return leap.columns(steps, scheme, history, compare=not self._walled) if is_stock(self, Stencil) else None
+
+    @hookimpl
+    def march_rows(
+        self,
+        steps: Steps,
+        scheme: Scheme,
+        fills: Array,
+        values: Array,
+        params: Params,
+        rows: Index,
+        support: Index,
+        y0_shape: Any,
+    ) -> Any:
+        leap = Leap(self._form, values, params, lambda t: self._tape(t, params, values.shape[1], y0_shape))
+        return leap.rows(steps, scheme, fills, rows, support) if is_stock(self, Stencil) else None
 
     @hookimpl
     def adjacency(self, rows: Index, times: tuple[float, ...], params: Params, y0_shape: Any) -> Index:

@@ -1,0 +1,74 @@
+"""Test a solver's own marches against the same steps taken call by call."""
+
+import numpy as np
+
+from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.errors import HookError, NonFiniteError
+from tdbcur_wrap.hooks.agreement import AGREEMENT_POWER, AUDIT_SLACK
+from tdbcur_wrap.hooks.checks import QUICK_SAMPLES, THOROUGH_TIMES, rough_call, row_groups, some_samples
+from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.integrate.rows import Filled
+from tdbcur_wrap.integrate.stepping import Stepper
+from tdbcur_wrap.integrate.study import Study
+
+
+def check_marches(study: Study, *, thorough: bool, rows: bool = True) -> None:
+    """Two steps from a roughened state, if the run is long enough for these hooks to be tried."""
+    model, stepper, rng = study.model, study.stepper, np.random.default_rng(0)
+    if not (stepper.long and model.marches and study.clock.total):
+        return
+    batch = some_samples(model, QUICK_SAMPLES, rng)
+    for position in np.linspace(0, study.clock.total - 1, THOROUGH_TIMES if thorough else 1).astype(int).tolist():
+        steps = study.clock.steps(position, 2)
+        with np.errstate(all="ignore"):
+            start = rough_call(model, *steps[0], batch, study.initial.columns(batch.columns), rng)[0].state
+            try:
+                history = _check_columns(stepper, start, steps, batch)
+                if rows:
+                    _check_rows(stepper, history, steps, batch, rng)
+            except NonFiniteError:  # the roughness may be the cause, and the run reports any other
+                continue
+
+
+def _check_columns(stepper: Stepper, start: Array, steps: list[Step], batch: Batch) -> Array:
+    seen = []
+
+    def hook(t: float, dt: float, state: Array) -> Array:
+        seen.append(state.copy())
+        return stepper.model.columns(t, dt, state, batch)
+
+    expected, history = stepper.march(hook, start, steps, batch), np.array(seen)
+    kept = np.full_like(history, np.nan)
+    if (final := stepper.leap_columns(start, steps, batch, kept)) is not None:
+        _require_same("march_columns", "final state", final, expected, steps)
+        _require_same("march_columns", "history", kept, history, steps)
+    return history
+
+
+def _check_rows(stepper: Stepper, history: Array, steps: list[Step], batch: Batch, rng: np.random.Generator) -> None:
+    """Each row of the support is filled with a mean of the rows, which is a state that the solver should accept."""
+    model = stepper.model
+    patch = model.patch(
+        np.unique(np.concatenate(row_groups(model, False, rng)[:3])), stepper.calls(steps), history, batch
+    )
+    fields = model.layout.spread(np.arange(len(model.layout.slices)))
+    fills = rng.random((len(history), len(patch.support), len(patch.rows))) * (
+        fields[patch.support] == fields[patch.rows].T
+    )
+    fills, values = (fills / fills.sum(axis=2, keepdims=True)).astype(model.dtype), history[0][patch.rows]
+    if (final := stepper.leap_rows(values, steps, batch, patch, fills)) is not None:
+        _require_same(
+            "march_rows", "result", final, Filled(patch, fills).call_by_call(stepper, values, steps, batch), steps
+        )
+
+
+def _require_same(hook: str, what: str, got: Array, expected: Array, steps: list[Step]) -> None:
+    precision = np.finfo(expected.dtype)
+    allowed = AUDIT_SLACK * precision.eps**AGREEMENT_POWER * np.abs(expected).max() + precision.tiny
+    if not (gap := np.abs(got - expected).max()) <= allowed:
+        single = hook.replace("march", "rhs")
+        raise HookError(
+            f"{hook} and {single} disagree: from t = {steps[0][0]:.10g}, the {what} differs by {gap:.3g}. "
+            f"Make it take the steps of `scheme` on {single}, or return None."
+        )
