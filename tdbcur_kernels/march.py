@@ -3,7 +3,7 @@
 `code` has a row for each loop: its address, its table and that table's length, its sources, its weights, and the row of
 the *arena* at which it writes, or -1 for the result. The arena's first row is zero, and the state follows it.
 
-For many steps, what comes from outside the graph is `given` as (which, values, places, constants). At call i,
+Except in `run`, what comes from outside the graph is `given` as (which, values, places, constants). At call i,
 `values[which[i]]` (len(places), k) goes to those rows of the arena, and the constants are `constants[which[i]]`.
 """
 
@@ -15,7 +15,8 @@ from tdbcur_kernels.lanes import address_of, call_at
 from tdbcur_kernels.product import multiply_at, sort_rows
 from tdbcur_kernels.update import SCHEDULE, copy_at, keep_at, spend_at
 
-MARCH = f"intp[:, ::1], f8[::1], Tuple(({SCHEDULE})), f8[::1], Tuple((intp[::1], R3, intp[::1], R2)), f8[:, ::1]"
+GIVEN = "Tuple((intp[::1], R3, intp[::1], R2))"
+MARCH = f"intp[:, ::1], f8[::1], Tuple(({SCHEDULE})), f8[::1], {GIVEN}, f8[:, ::1]"
 
 
 @inlined
@@ -81,3 +82,18 @@ def march_filled(code: Any, arena: Any, plan: Any, dts: Any, given: Any, state: 
             spend_at(plan, call % stages, dts[call // stages], slope, current, start, stride, m * panel)
         for i in range(m):
             copy_at(current + 8 * i * panel, address_of(state) + 8 * (i * k + first), panel)
+
+
+@kernel(f"void(intp[:, ::1], f8[::1], {GIVEN}, R3, Array(f8, 2, 'A', readonly=True), f8[::1], f8[:, ::1])")
+def run_filled(code: Any, arena: Any, given: Any, fill: Any, state: Any, near: Any, result: Any) -> None:
+    """One call on `fill[0] @ state`, by panels, of which the last overlaps. `near` holds one of the result."""
+    base, (height, k), rows = address_of(arena), result.shape, sort_rows(fill)
+    panel, stride = (len(near) - WIDTH) // height, state.strides[0] // 8
+    for start in range(0, k, panel):
+        first = min(start, k - panel)
+        multiply_at(
+            address_of(fill), len(state), rows, address_of(state) + 8 * first, stride, base + 8 * panel, panel, panel
+        )
+        _run_at(code, base, _enter(given, 0, base, first, panel), panel, address_of(near))
+        for i in range(height):
+            copy_at(address_of(near) + 8 * i * panel, address_of(result) + 8 * (i * k + first), panel)

@@ -12,7 +12,7 @@ from test_checkpoint import assert_same
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Dirichlet, Sparse, Stencil
-from tdbcur_adapters.compiled import marching
+from tdbcur_adapters.compiled import panels
 from tdbcur_adapters.form import Form
 from tdbcur_wrap.inputs.scheme import make_tableau
 from tdbcur_wrap.integrate import study
@@ -81,7 +81,7 @@ RIGHT_HAND_SIDES = [
 @pytest.mark.parametrize("seed", range(2 * len(RIGHT_HAND_SIDES)))
 def test_any_scheme_and_function_march_by_the_book(seed, monkeypatch):
     rng, rhs = np.random.default_rng(seed), RIGHT_HAND_SIDES[seed // 2]
-    monkeypatch.setattr(marching, "MOST_GATHERED", [2**19, 1][seed % 2])
+    monkeypatch.setattr(panels, "MOST_GATHERED", [2**19, 1][seed % 2])
     scheme, k = random_scheme(rng), rng.choice([2, 7, 16, 33, 300])
     steps, params, state = [(0.01 * i, 0.01 - 0.003 * (i == 6)) for i in range(7)], draws(k), rng.random((N, k))
     if rhs is RIGHT_HAND_SIDES[5]:  # an int and a float are of different types, so these steps cannot be one march

@@ -11,6 +11,7 @@ from tdbcur_wrap.linalg.selection import leverage
 DIRECTIONS = 200
 CORNERS = 24
 LEADERS = 8
+BLOCK = 512
 PROMINENT = 0.1  # a leader with this leverage is scouted at every kept time
 # Where samples far outnumber unknowns, a window may spend as much on scouts as on this many rows, up to a
 # limit, and as much again on further witnesses.
@@ -33,7 +34,7 @@ class Rota:
         self.per_window = max(least, min(ROWS_WORTH * len(points) // size, MOST_SCOUTS))
         self._extremes = extremes(points)
         ways = np.random.default_rng(seed).standard_normal((DIRECTIONS, points.shape[1]))
-        furthest = Counter(int(np.argmax(points @ way)) for way in ways)
+        furthest = Counter(_furthest(points, ways).tolist())
         self._corners = [sample for sample, _ in furthest.most_common() if sample not in self._extremes][:CORNERS]
 
     def scouts(self, window: int, Y: Array, busy: Index, kept: bool, last: bool) -> Index:
@@ -60,6 +61,17 @@ def extremes(points: Array) -> list[int]:
     ends = np.concatenate([points.argmax(axis=0), points.argmin(axis=0)])
     reach = np.concatenate([points.max(axis=0), -points.min(axis=0)])
     return list(dict.fromkeys(ends[np.argsort(-reach, kind="stable")].tolist()))
+
+
+def _furthest(points: Array, ways: Array) -> Index:
+    """For each of `ways`, the sample that lies furthest along it. A block of samples serves them all while in cache."""
+    best, reach = np.zeros(len(ways), np.intp), np.full(len(ways), -np.inf)
+    for first in range(0, len(points), BLOCK):
+        along = ways @ points[first : first + BLOCK].T
+        own = along.argmax(axis=1)
+        further = along[np.arange(len(ways)), own] > reach
+        best[further], reach[further] = first + own[further], along[further, own[further]]
+    return best
 
 
 def _turn(samples: list[int], first: int, count: int) -> list[int]:

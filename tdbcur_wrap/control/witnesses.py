@@ -113,10 +113,11 @@ class Witnesses:
         if not self.count:
             return Sighting(snapshot, float("nan"))
         state, probes = snapshot.state, journal.probes
-        parts = self._layout.norms(state.scale * state.U * state.S), self._layout.norms(snapshot.truth)
+        units = state.scale[[rows.start for rows in self._layout.slices]]
+        parts = units * self._layout.norms(state.U) * state.S, self._layout.norms(snapshot.truth)
         norms = np.maximum(np.max([np.hypot.reduce(part, axis=1) for part in parts], axis=0), TINY)
         watched, probed = self._watched(probes), np.array(journal.probed, np.intp)
-        own = (self._layout.norms(state.columns(watched) - snapshot.truth) / norms[:, None]) ** 2
+        own = (self._distances(state, watched, snapshot.truth) / norms[:, None]) ** 2
         squares = total_squares(own, watched, self._shells, state.Y, snapshot.misfit, probed)
         shares = dict(zip(probes, own.max(axis=0)[self.count :] / max(squares.max(), TINY), strict=True))
         worst = own[np.argmax(squares)]
@@ -179,8 +180,13 @@ class Witnesses:
     def _own_errors(self, snapshot: Snapshot, samples: Index, truth: Array) -> Array:
         """Each sample's error in its worst field, over that field's norm in the whole ensemble."""
         norms = np.maximum(snapshot.recent_norms[:, None], self._layout.norms(truth))
-        differences = self._layout.norms(snapshot.state.columns(samples) - truth)
-        return (differences / np.maximum(norms, TINY)).max(axis=0)
+        return (self._distances(snapshot.state, samples, truth) / np.maximum(norms, TINY)).max(axis=0)
+
+    def _distances(self, state: Factors, samples: Index, truth: Array) -> Array:
+        """(fields, samples)."""
+        differences = state.columns(samples)
+        differences -= truth
+        return self._layout.norms(differences)
 
 
 def draw_witnesses(points: Array, count: int, seed: int) -> tuple[Index, Index]:

@@ -69,10 +69,16 @@ class Layout:
 
     def peaks(self, columns: Array) -> Array:
         """Each field's largest magnitude in `columns` (n, k)."""
-        return np.array([np.abs(columns[rows]).max(initial=0) for rows in self.slices])
+        parts = [np.abs(columns[rows]) if columns.dtype.kind == "c" else columns[rows] for rows in self.slices]
+        return np.array([np.maximum(part.max(initial=0), -part.min(initial=0)) for part in parts])
 
     def norms(self, columns: Array) -> Array:
         """The norm of each field of each of `columns` (n, k): (fields, k), free of overflow."""
+        if columns.dtype == np.float64:
+            with np.errstate(all="ignore"):
+                squares = np.array([np.einsum("ij,ij->j", columns[rows], columns[rows]) for rows in self.slices])
+            if all(1e-150 < each < 1e150 for each in squares.max(axis=1, initial=0)):
+                return np.sqrt(squares)  # in one pass
         peaks = np.maximum(self.peaks(columns).astype(float), np.finfo(float).tiny)
         pairs = zip(self.slices, peaks, strict=True)
         return np.array([peak * np.linalg.norm(columns[rows] / peak, axis=0) for rows, peak in pairs])

@@ -14,13 +14,13 @@ from tdbcur_wrap.integrate.study import Study
 
 
 def check_marches(study: Study, *, thorough: bool, rows: bool = True) -> None:
-    """Two steps from a roughened state, if the run is long enough for these hooks to be tried."""
+    """A step or two from a roughened state, if the run is long enough for these hooks to be tried."""
     model, stepper, rng = study.model, study.stepper, np.random.default_rng(0)
     if not (stepper.long and model.marches and study.clock.total):
         return
     batch = some_samples(model, QUICK_SAMPLES, rng)
     for position in np.linspace(0, study.clock.total - 1, THOROUGH_TIMES if thorough else 1).astype(int).tolist():
-        steps = study.clock.steps(position, 2)
+        steps = study.clock.steps(position, 1 + thorough)
         with np.errstate(all="ignore"):
             start = rough_call(model, *steps[0], batch, study.initial.columns(batch.columns), rng)[0].state
             try:

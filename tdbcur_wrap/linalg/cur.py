@@ -17,6 +17,8 @@ import numpy as np
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.linalg.factors import Factors, from_basis, round_off, scaled
 
+BLOCK = 4096  # samples whose residuals stay in cache
+
 
 @dataclass(frozen=True, eq=False)
 class Rebuilt:
@@ -37,10 +39,12 @@ def rebuild(Q: Array, c: Index, p: Index, R: Array, scale: Array, sizes: Array |
     prior = np.ones(1, eps.dtype) if sizes is None else np.maximum(sizes / (sizes[0] or 1), eps**0.75)
     Z = prior[:, None] * np.linalg.pinv(rows * prior, rtol=round_off(Q)) @ R
     state = from_basis(Q, Z, scale)
-    R -= rows @ Z
-    residual = np.abs(R) if R.dtype.kind == "c" else R
-    residual /= state.S[0] or 1
-    return Rebuilt(state, p, c, np.einsum("ij,ij->j", residual, residual, dtype=float))
+    misfit = np.empty(R.shape[1])
+    for block in (slice(i, i + BLOCK) for i in range(0, len(misfit), BLOCK)):
+        residual = np.abs(R[:, block] - rows @ Z[:, block])
+        residual /= state.S[0] or 1
+        misfit[block] = np.einsum("ij,ij->j", residual, residual, dtype=float)
+    return Rebuilt(state, p, c, misfit)
 
 
 def fill_weights(C: Array, own: Index, scale: Array) -> Array:
@@ -62,7 +66,7 @@ def compiled_fill_weights(C: Array, own: Index, scale: Array) -> Array:
     """`fill_weights` for doubles, by a compiled QR at each call where no direction can be at round-off."""
     from tdbcur_kernels.weights import weights_and_conditions
 
-    weights, conditions = weights_and_conditions(C, own, scale[:, 0].copy(), scaled(np.ones(1), scale[:, 0]))
+    weights, conditions = weights_and_conditions(C, own, scale[:, 0].copy(), scaled(np.ones(len(scale)), scale[:, 0]))
     if (doubtful := ~(conditions * round_off(C) < 1)).any():
         weights[doubtful] = fill_weights(C[doubtful], own, scale)
     return weights

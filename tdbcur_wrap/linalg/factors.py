@@ -32,7 +32,8 @@ class Factors:
 
     def columns(self, samples: Index) -> Array:
         """V[:, samples], (n, k)."""
-        return self.scale * (self.U @ (self.Y[samples] * self.S).T)
+        values = self.U @ (self.Y[samples] * self.S).T
+        return values if (self.scale == 1).all() else np.multiply(values, self.scale, out=values)
 
     def left(self, rows: Index) -> Array:
         """The factor that Yᵀ turns into V[rows]."""
@@ -76,7 +77,9 @@ def rank_for(S: Array, tolerance: float) -> int:
 
 
 def scaled(values: Array, scale: Array) -> Array:
-    """values / scale, and zero where the scale is."""
+    """values / scale, and zero where the scale is. For a single field, that is `values` itself."""
+    if (scale == 1).all():
+        return values
     return values * np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
 
 
@@ -87,8 +90,9 @@ def orthonormal(columns: Array) -> Array:
 
 def from_basis(Q: Array, Z: Array, scale: Array) -> Factors:
     """The factors of diag(scale) Q Z, for an orthonormal Q (n, r) and any Z (r, s)."""
-    Y, S, Wh = np.linalg.svd(Z.T, full_matrices=False)
-    return Factors(Q @ Wh.T, S, Y, scale)
+    P, R = scipy.linalg.qr(Z.T, mode="economic", check_finite=False)  # LAPACK's own SVD of Zᵀ makes more copies
+    L, S, Wh = np.linalg.svd(R, full_matrices=False)
+    return Factors(Q @ Wh.T, S, P @ L, scale)
 
 
 def from_product(left: Array, right: Array, scale: Array) -> Factors:

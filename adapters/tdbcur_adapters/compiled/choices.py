@@ -7,7 +7,7 @@ import numpy as np
 
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Kernel
-from tdbcur_kernels import choice, wanted
+from tdbcur_kernels import TILE, choice, wanted
 
 # A graph is compiled once NumPy has computed this many of its entries, which takes about as long as compiling does.
 PATIENCE = {"auto": 5e7, "always": 0, "never": math.inf}
@@ -18,13 +18,15 @@ def patience() -> float:
     return PATIENCE[choice(AdapterError)]
 
 
-def product_for(left: Array, right: Array) -> Kernel:
-    """The function that multiplies `left` into a block of the columns of `right`.
+def compiles_product(left: Array, right: Array) -> bool:
+    """The compiled product and BLAS round differently. So this rests on the sizes alone, and a resumed run agrees."""
+    large = left.size * right.shape[1] >= LEAST_PRODUCT and right.shape[1] >= TILE
+    return large and left.dtype == right.dtype == np.float64 and right.strides[1] == right.itemsize and wanted()
 
-    The compiled one and BLAS round differently. So the choice rests on the sizes alone, and a resumed run makes the
-    same.
-    """
-    if left.size * right.shape[1] < LEAST_PRODUCT or not left.dtype == right.dtype == np.float64 or not wanted():
+
+def product_for(left: Array, right: Array) -> Kernel:
+    """The function that multiplies `left` into a block of the columns of `right`."""
+    if not compiles_product(left, right):
         return partial(np.matmul, left)
     from tdbcur_kernels.product import multiply
 

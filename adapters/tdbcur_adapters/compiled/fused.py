@@ -6,6 +6,7 @@ overwritten by the next row, and `WIDTH` spare rows follow each stored node.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from tdbcur_adapters.compiled.groups import COPY, Groups, Loop
 from tdbcur_adapters.compiled.tables import Product, make_table
 from tdbcur_adapters.graph.nodes import MOVES, Array, Index, Kernel, Linear, locate
-from tdbcur_adapters.graph.plan import Plan
+from tdbcur_adapters.graph.plan import NO_ROWS, Plan
 from tdbcur_kernels import WIDTH, aligned
 
 
@@ -53,7 +54,7 @@ class Fused:
         self._code: list[tuple[int, ...]] = []
         self._tables: list[Array] = []  # `code` has only their addresses
         self._breaks: list[tuple[int, Callable[[list[Any], Array], None]]] = []  # NumPy's turns among the loops
-        self._state, self._height = self._allot(0), len(held[last])
+        self._state, self.height = self._allot(0), len(held[last])
         for position in sorted(groups.inner - groups.inlined - {0}):
             operation, arguments, _ = graph[position]
             assert operation is not None
@@ -67,9 +68,14 @@ class Fused:
             else:
                 self._breaks.append((len(self._code), self._by_numpy(position)))
         if last not in groups.loops:
-            self._add(COPY, *make_table(self._height, [(self._address(last), True)], []), -1)
+            self._add(COPY, *make_table(self.height, [(self._address(last), True)], []), -1)
         self.code = np.array(self._code, np.intp)
-        self._constants = np.zeros(self.pool)
+        self.unbroken, self._constants = groups.unbroken, np.zeros(self.pool)
+
+    @cached_property
+    def places(self) -> Index:
+        """The arena's rows for all that is `entered`."""
+        return np.concatenate([NO_ROWS, *(np.arange(place.start, place.stop) for _, place in self.entered)])
 
     def evaluate(self, values: list[Any], state: Array, fill: Kernel | None = None) -> Array:
         from tdbcur_kernels.march import run
@@ -77,7 +83,7 @@ class Fused:
         k, done = state.shape[1], 0
         self.outer.evaluate(values, state)
         flat = self.arena.take(self.rows, k)
-        arena, result = flat.reshape(self.rows, k), np.empty(self._height * k + WIDTH)
+        arena, result = flat.reshape(self.rows, k), np.empty(self.height * k + WIDTH)
         if fill is None:
             arena[self._state] = state
         else:
@@ -92,7 +98,7 @@ class Fused:
             by_numpy(values, arena)
             done = stop
         run(self.code[done:], flat, self._constants, k, result)
-        return result[:-WIDTH].reshape(self._height, k)
+        return result[:-WIDTH].reshape(self.height, k)
 
     def _allot(self, position: int) -> slice:
         start, count = self.rows, self._count(position)

@@ -7,12 +7,12 @@ brings from outside the graph is gathered first, and the steps then run with no 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from tdbcur_adapters.compiled.fused import Fused
+from tdbcur_adapters.compiled.panels import Given, most_recordings, panel_width
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_kernels import TILE, WIDTH, aligned
 from tdbcur_kernels.schedule import START, Schedule, schedule
@@ -20,11 +20,7 @@ from tdbcur_kernels.schedule import START, Schedule, schedule
 Steps = list[tuple[float, float]]
 Scheme = tuple[Array, Array, Array]
 
-# Numbers from outside the graph that are gathered at once, and entries computed at once, during which Ctrl-C waits.
-MOST_GATHERED = 2**19
-MOST_ENTRIES = 2**27
-# The most entries of the arena, and tiles of samples, in one panel. More leave the cache; fewer read each fill oftener.
-PANEL_ENTRIES, PANEL_TILES = 2**15, 4
+MOST_ENTRIES = 2**27  # computed at once, during which Ctrl-C waits
 NO_HISTORY = np.empty((0, 0, 0))
 
 
@@ -55,7 +51,7 @@ class March:
         from tdbcur_kernels.march import march_filled
 
         height, k = start.shape
-        panel = TILE * max(1, min(PANEL_ENTRIES // (self.fused.rows * TILE), PANEL_TILES, -(-k // TILE)))
+        panel = panel_width(self.fused, -(-k // TILE))
         state = np.zeros((height, k + -k % panel))
         state[:, :k] = start
         arena, work = self.fused.arena.take(self.fused.rows, panel), self._work(height * panel, 1)
@@ -77,26 +73,18 @@ class March:
 
     def _stretches(self, state: Array, width: int) -> Iterator[tuple[slice, Array, tuple[Array, ...]]]:
         """For a few steps at a time: their calls, their lengths, and what is given to them for `width` samples."""
-        fused, stages, k = self.fused, len(self.scheme[1]), state.shape[1]
-        places = np.array([row for _, place in fused.entered for row in range(place.start, place.stop)], np.intp)
-        most = min(MOST_GATHERED // (len(places) * width + fused.pool + 1), MOST_ENTRIES // (fused.rows * width))
+        fused, stages = self.fused, len(self.scheme[1])
+        most = min(most_recordings(fused, width), MOST_ENTRIES // (fused.rows * width))
         count = min(max(1, most // stages), len(self.steps))
-        values = fused.arena.spare(count * stages, len(places), width)
-        constants = np.zeros((count * stages, fused.pool, 1))
-        ends = pairwise([0, *accumulate(place.stop - place.start for _, place in fused.entered)])
-        targets = [(position, values[:, a:b, :k]) for (position, _), (a, b) in zip(fused.entered, ends, strict=True)]
-        targets += [(position, constants[:, place]) for position, place in fused.pooled.items()]
+        given = Given(fused, count * stages, state, width)
         for first in range(0, len(self.steps), count):
-            steps, slots = self.steps[first : first + count], {}
+            steps = self.steps[first : first + count]
             times = self.times(steps)
-            for slot, t in enumerate(dict.fromkeys(times)):
-                slots[t], recorded = slot, self.values_at(t)
-                if not fused.outer.is_empty:
-                    fused.outer.evaluate(recorded, state)
-                for position, target in targets:
-                    target[slot] = recorded[position]
-            given = np.array([slots[t] for t in times], np.intp), values, places, constants[:, :, 0]
-            yield slice(first * stages, first * stages + len(times)), np.array(steps, float)[:, 1].copy(), given
+            slots = {t: slot for slot, t in enumerate(dict.fromkeys(times))}
+            for t, slot in slots.items():
+                given.put(slot, self.values_at(t))
+            calls = slice(first * stages, first * stages + len(times))
+            yield calls, np.array([dt for _, dt in steps], float), given.at([slots[t] for t in times])
 
 
 @lru_cache(maxsize=8)

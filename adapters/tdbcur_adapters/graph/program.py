@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.compiled.choices import patience, product_for
+from tdbcur_adapters.compiled.choices import compiles_product, patience, product_for
 from tdbcur_adapters.compiled.fused import Arena, Fused
 from tdbcur_adapters.compiled.groups import Groups, Signature, make_groups
+from tdbcur_adapters.compiled.panels import by_panels
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.fold import Fold, Folding
 from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Node
@@ -75,8 +76,7 @@ class Program:
         if fill is None:
             return self._evaluate(key, values, state, None, rows, support)
         folding = self._folding(key, rows, support)
-        product = product_for(folding.matrix @ fill, state)
-        return self._folded[1]._evaluate(key, values, state, product, rows, folding.tall)
+        return self._folded[1]._evaluate(key, values, state, folding.matrix @ fill, rows, folding.tall)
 
     def _folding(self, key: Key, rows: Index, support: Index) -> Folding:
         if key not in self._foldings:
@@ -96,20 +96,22 @@ class Program:
         return fold, Program(fold.graph)
 
     def _evaluate(
-        self, key: Key, values: list[Any], state: Array, fill: Kernel | None, rows: Index, support: Index
+        self, key: Key, values: list[Any], state: Array, fill: Array | None, rows: Index, support: Index
     ) -> Array:
         """Run a plan on blocks of samples that fit in cache."""
         (plan, width), k = self._plan(key, self._compiled(values, state, len(support)), rows, support), state.shape[1]
-        blocks = -(-k // width)
+        if fill is not None and isinstance(plan, Fused) and plan.unbroken and compiles_product(fill, state):
+            return by_panels(plan, values, state, fill)
+        blocks, product = -(-k // width), None if fill is None else product_for(fill, state)
         if blocks == 1:
-            return plan.evaluate(values, state, fill)
+            return plan.evaluate(values, state, product)
         varying = [position for position in self._outside[1:] if _kind(values[position])[1]]
         parts = []
         for block in range(blocks):
             own, samples = values.copy(), slice(block * k // blocks, (block + 1) * k // blocks)
             for position in varying:
                 own[position] = values[position][..., samples]
-            part = plan.evaluate(own, state[:, samples], fill)
+            part = plan.evaluate(own, state[:, samples], product)
             parts.append(
                 part if part.shape[1] > 1 else np.broadcast_to(part, (len(part), samples.stop - samples.start))
             )
