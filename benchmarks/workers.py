@@ -1,15 +1,25 @@
 """Two workers beside one, where the columns dominate and where the rows do. It needs Dask, and both cores idle.
 
-Workers are for slow solvers, so this is one: a plain NumPy RK4 step of 1D reactive flow with fifth-order WENO fluxes,
-through `Traced`. Times are of the whole call. Local workers start within it, and the Dask cluster before it.
-Every process gets the same allocator settings, since Dask's own make NumPy's large temporaries far slower.
+Workers are for slow solvers, so these are two: the examples' C kernel through `Patches`, and a plain NumPy RK4 step of
+1D reactive flow with fifth-order WENO fluxes through `Traced`. Times are of the whole call. Local workers start within
+it, and the Dask cluster before it. Every process gets the same allocator settings, since Dask's own make NumPy's large
+temporaries far slower.
+
+Two cores that share a cache and a path to memory may not do twice the work. So each solver is also timed by itself, as
+one process and as two at once. No framework can pass that ratio where the columns dominate.
 """
 
+import multiprocessing
 import os
 import pickle
+import runpy
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -20,8 +30,8 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
 from tdbcur_wrap.parallel import crew
 
-CASES = {"columns": (1_000_000, 1000, 30), "rows": (2000, 1_000_000, 20)}  # n, s and steps
-RANK = 6
+RANK, BARE_STEPS = 6, 30
+METHOD = tw.Windowed(memory=2**31)  # room for whole windows of a million unknowns
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**32), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 TARGETS = {"local": 1.6, "Dask": 1.4}
 
@@ -43,14 +53,59 @@ def step(t: float, dt: float, u: Any, params: Any) -> Any:
     return u + dt / 6 * (k1 + 2 * (k2 + k3) + slope(u + dt * k3, params))
 
 
-def run(size: int, samples: int, steps: int, **options: Any) -> Any:
+def weno(size: int, samples: int, steps: int) -> tw.Problem:
     rng = np.random.default_rng(0)
     params = {"speed": rng.uniform(0.9, 1.1, samples), "rate": rng.uniform(0.01, 0.02, samples)}
     y0 = 0.5 + 0.3 * np.sin(2 * np.pi * np.arange(size) / 500)
-    return tw.solve(Traced(step=step), (0, steps * 0.4), y0, params, dt=0.4, rank=RANK, progress=False, **options)
+    return tw.Problem(Traced(step=step), (0, steps * 0.4), y0, params, 0.4)
 
 
-def alone(case: tuple[int, int, int]) -> tuple[Any, float]:
+def sediment(*sizes: int) -> tw.Problem:
+    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / "compiled_kernels.py"))["sediment"](*sizes)
+
+
+def sediment_solver(size: int) -> Any:
+    return sediment(1, size).solver
+
+
+def c_kernel(size: int, samples: int, steps: int) -> tw.Problem:
+    return replace(sediment(samples, size, steps), solver=tw.Factory(partial(sediment_solver, size)))
+
+
+# A problem, with its n, s and steps.
+CASES = {
+    "c_columns": (c_kernel, 1_000_000, 1000, 100),
+    "c_rows": (c_kernel, 2000, 1_000_000, 10),
+    "numpy_columns": (weno, 1_000_000, 1000, 25),
+    "numpy_rows": (weno, 2000, 1_000_000, 50),
+}
+Case = tuple[Any, int, int, int]
+
+
+def run(make: Any, size: int, samples: int, steps: int, **options: Any) -> Any:
+    made = make(size, samples, steps)
+    what = made.solver, made.t_span, made.y0, made.samples
+    return tw.solve(*what, dt=made.dt, rank=RANK, method=METHOD, progress=False, **options)
+
+
+def bare_seconds(case: Case, start_at: float) -> float:
+    """For some steps of one sample, with no framework."""
+    made = case[0](case[1], 1, 1)
+    solver, state = made.solver.make() if isinstance(made.solver, tw.Factory) else made.solver, made.y0[:, None]
+    time.sleep(max(0, start_at - time.time()))
+    start = time.perf_counter()
+    for _ in range(BARE_STEPS):
+        solver.step_columns(0.0, made.dt, state.copy(), made.samples, made.y0.shape)
+    return time.perf_counter() - start
+
+
+def machines_limit(case: Case) -> float:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        rounds = [max(pool.map(bare_seconds, [case] * count, [time.time() + 2] * count)) for count in (2, 1, 2, 1, 2)]
+    return 2 * sum(rounds[1::2]) / sum(rounds[2::2])
+
+
+def alone(case: Case) -> tuple[Any, float]:
     """The solution, and the share of its time outside the tasks that workers could take."""
     over, inside = crew.Solo.over, [0.0]
 
@@ -65,16 +120,16 @@ def alone(case: tuple[int, int, int]) -> tuple[Any, float]:
     return solution, 1 - inside[0] / solution.stats.seconds
 
 
-def counted(case: tuple[int, int, int], **options: Any) -> tuple[Any, float]:
+def counted(case: Case, **options: Any) -> tuple[Any, float]:
     """The solution, and the bytes of the jobs and their results for each window."""
-    over, sent = crew.Crew.over, [0]
+    finish, sent = crew.Crew._finish, [0]
 
-    def counting(self: Any, task: Any, samples: Any, state: Any, *shared: Any, **options: Any) -> Any:
-        results = over(self, task, samples, state, *shared, **options)
-        sent[0] += _size((samples, state, results)) + len(results) * _size(shared)
+    def counting(self: Any, jobs: list[Any]) -> Any:
+        results = finish(self, jobs)
+        sent[0] += sum(map(_size, jobs + results))
         return results
 
-    with patch.object(crew.Crew, "over", counting):
+    with patch.object(crew.Crew, "_finish", counting):
         solution = run(*case, **options)
     return solution, sent[0] / solution.stats.windows
 
@@ -91,7 +146,7 @@ def main() -> int:
     from distributed import Client, LocalCluster
 
     claims = []
-    run(2000, 20_000, 25)  # to compile
+    run(weno, 2000, 20_000, 25)  # to compile
     options: Any = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50, "memory_limit": 0}
     config.set({"distributed.nanny.pre-spawn-environ": config.get("distributed.nanny.pre-spawn-environ") | ALLOCATOR})
     for name in sys.argv[1:] or CASES:
@@ -100,6 +155,11 @@ def main() -> int:
             f"{name}: one process {one.stats.seconds:.0f} s, {one.stats.windows} windows, serial share {serial:.1%}",
             flush=True,
         )
+        if name.endswith("columns"):
+            print(
+                f"  the solver by itself gains {machines_limit(CASES[name]):.2f} times from a second process",
+                flush=True,
+            )
         runs = {"local": counted(CASES[name], workers=2)}
         with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
             runs["Dask"] = counted(CASES[name], executor=client)

@@ -15,8 +15,10 @@ import numba
 # The loop of a graph: (arena, constants, table, its length, sources, weights, numbers to a row, out).
 LOOP = "void(CPointer(f8), CPointer(f8), CPointer(i4), intp, CPointer(i4), CPointer(f8), intp, CPointer(f8))"
 
-inlined: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always")
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy")
+# For the functions that only compiled code calls. Leaving out their wrappers shortens the compiling.
+_INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_INNER)
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_INNER)
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

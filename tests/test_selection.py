@@ -3,7 +3,7 @@ import pytest
 from low_rank_toolbox import cssp
 from solvers import random_basis
 
-from tdbcur_wrap.linalg.selection import deim, inverse_norm, qdeim, select
+from tdbcur_wrap.linalg.selection import compiled_qdeim, deim, inverse_norm, qdeim, select
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -12,6 +12,16 @@ def test_deim_and_qdeim_agree_with_low_rank_toolbox(seed, dtype):
     U = random_basis(np.random.default_rng(seed), (80, 1 + 3 * seed), dtype)
     assert deim(U).tolist() == list(cssp.DEIM(U))
     assert qdeim(U).tolist() == list(cssp.QDEIM(U))
+    assert dtype is complex or compiled_qdeim(U).tolist() == list(cssp.QDEIM(U))
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_round_off_does_not_choose_between_mirror_images(compiled):
+    rng = np.random.default_rng(0)
+    half = random_basis(rng, (40, 6)) / np.sqrt(2)
+    U = np.vstack([half, half[::-1]])
+    choices = {tuple(select(U * (1 + 1e-15 * rng.normal(size=U.shape)), 11, compiled=compiled)) for _ in range(20)}
+    assert len(choices) == 1
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -167,6 +167,22 @@ def test_a_sample_that_always_crashes_is_named_and_no_process_is_left():
     assert not [each for each in psutil.Process().children() if "popen_loky" in " ".join(each.cmdline())]
 
 
+def test_a_witness_that_always_crashes_is_named_though_it_runs_beside_other_work(workers, monkeypatch):
+    if "executor" in workers:  # by default Dask tries each task four times, and retires a worker after 15 s
+        monkeypatch.setattr(workers["executor"].cluster.scheduler, "allowed_failures", 0)
+        monkeypatch.setitem(dask.config.config["distributed"]["deploy"], "lost-worker-timeout", "0s")
+    parent, beside = os.getpid(), []
+    noted = with_hooks(rhs_columns=lambda t, state, params, columns: beside.append(columns) or slope(t, state, params))
+    run(ring(solver=noted, t_span=(0, 0.05)), rank=2, witnesses=4)
+    witness = int(beside[-1][0])
+
+    def crashes(t, state, params, columns):
+        return os._exit(1) if t > 0.02 and columns[0] == witness and os.getpid() != parent else slope(t, state, params)
+
+    with pytest.raises(tw.TdbCurError, match=rf"sample {witness} \(nu = .*kills its worker"):
+        run(ring(solver=with_hooks(rhs_columns=crashes), t_span=(0, 0.05)), rank=2, witnesses=4, **workers)
+
+
 def test_the_command_joins_a_cluster(client, capsys):
     assert main(["run", "burgers", "--t-end", "0.02", "--scheduler", client.scheduler.address]) == 0
     assert "windowed" in capsys.readouterr().out

@@ -10,8 +10,8 @@ import scipy.fft
 
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import Form, Params, Rhs
+from tdbcur_adapters.graph.guide import guide
 from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.graph.program import guide
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.grids import axis_of, grid_shape, positive, whole
 from tdbcur_adapters.operators import by_name, sparse_or_dense

@@ -54,13 +54,14 @@ def tolerance() -> list[bool]:
 def small() -> list[bool]:
     """The paper's nonlinear Burgers, 401 × 256, rank 18, no witnesses, the whole run."""
     problem: Any = burgers_nonlinear()
+    solve(problem, 2000, rank=18, witnesses=0)  # to compile
     ratios = side_by_side(
         {
             "windowed": per_step(problem, 20_000, rank=18, witnesses=0),
-            "plain NumPy": plain_burgers(problem, 2000, 256),
+            "plain NumPy": plain_burgers(problem, 3000, 256),
             "solve_full": per_step(problem, 2000, entry=tw.solve_full),
         },
-        rounds=1,
+        rounds=5,
     )
     print(f"  work limit {_work_limit(401, 256, 18):.1f} times")
     return [_target(ratios, "plain NumPy", 4)]

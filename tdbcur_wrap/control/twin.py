@@ -43,6 +43,9 @@ class Twin:
         journal = Journal((snapshot,), control)
         return replace(journal, snapshots=(self.assess(snapshot, journal).snapshot,))
 
+    def send_ahead(self, journal: Journal, steps: list[Step]) -> None:
+        pass
+
     def observe(self, journal: Journal, before: Factors, after: Rebuilt, steps: list[Step]) -> Sighting:
         now = journal.now
         moved = replace(now, position=now.position + len(steps), state=after.state)

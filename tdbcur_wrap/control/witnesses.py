@@ -6,7 +6,9 @@ state. *Probes* are suspects, run from the start like witnesses. Each stands for
 bias the estimate, and it is retired once its error proves negligible.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -16,10 +18,12 @@ from tdbcur_wrap.control.journal import Control, Journal, Snapshot
 from tdbcur_wrap.control.scouts import ROWS_WORTH, Rota
 from tdbcur_wrap.control.suspects import last_mode, misfits, noise_level, solitary, stand_ins, unvouched
 from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.integrate.stepping import Stepper
 from tdbcur_wrap.integrate.study import Study
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.linalg.selection import leverage
+from tdbcur_wrap.parallel.crew import Crew
 
 # Scouts advanced in one call. More save calls, and take more memory.
 SCOUT_GROUP = 24
@@ -60,6 +64,7 @@ class Witnesses:
         # Where the rows' work dwarfs the columns', more witnesses are nearly free, and the estimate scatters less.
         self.count = min(count + int(np.clip(ROWS_WORTH * (samples - size) // size, 0, count)), samples)
         self.side_columns = 0
+        self._ahead: tuple[int, Callable[[], list[Array]]] = 0, list  # how many were sent ahead, and their results
         self._samples = self._shells = np.empty(0, np.intp)
         if self.count:
             self._samples, self._shells = draw_witnesses(study.points, self.count, seed)
@@ -70,6 +75,12 @@ class Witnesses:
         truth = self._study.initial.columns(self._samples)
         snapshot = Snapshot(0, state, truth, np.zeros(len(state.Y)), np.zeros(len(self._layout.slices)), 0.0)
         return Journal((self.assess(snapshot, Journal((), control)).snapshot,), control)
+
+    def send_ahead(self, journal: Journal, steps: list[Step]) -> None:
+        """Let any workers start on the watched samples, which do not depend on the window's result."""
+        crew, watched, truth = self._study.stepper.crew, self._watched(journal.probes), journal.now.truth
+        if self.count and isinstance(crew, Crew):
+            self._ahead = len(watched), cache(crew.later(Stepper.march_columns, watched, truth, steps))
 
     def observe(self, journal: Journal, before: Factors, after: Rebuilt, steps: list[Step]) -> Sighting:
         """Take the samples on the side through the window from `before` to `after`, and compare."""
@@ -82,12 +93,14 @@ class Witnesses:
         scouts = self._rota.scouts(journal.windows, after.state.Y, busy, position in marks, position == total)
         # The first scouts share the witnesses' calls. Any more follow in groups, to bound the memory.
         first, *others = np.split(scouts, range(SCOUT_GROUP, len(scouts), SCOUT_GROUP))
-        start = np.hstack([now.truth, before.columns(first)])
-        both = self._study.run_samples(np.concatenate([watched, first]), start, now.position, position)
-        truth, scouted = np.hsplit(both, [len(watched)])
+        sent, parts = self._ahead  # within a window, probes are only ever added after those
+        start = np.hstack([now.truth[:, sent:], before.columns(first)])
+        rest = self._study.run_samples(np.concatenate([watched[sent:], first]), start, now.position, position)
+        own, scouted = np.hsplit(rest, [len(watched) - sent])
+        truth = np.concatenate([*parts(), own], axis=1)
 
         faded = now.recent_norms * np.exp(-len(steps) / (NORM_MEMORY * total))
-        moved = Snapshot(position, after.state, truth.copy(), now.misfit + after.misfit, faded, 0.0)
+        moved = Snapshot(position, after.state, truth, now.misfit + after.misfit, faded, 0.0)
         sighting = self.assess(moved, journal)
         snapshot = sighting.snapshot
         errors = self._own_errors(snapshot, first, scouted)

@@ -1,6 +1,7 @@
 """Algorithm 1 of Donello et al.: choose rows and columns, advance them and rebuild, at every step."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -91,8 +92,11 @@ class ClassicIntegrator:
 
     def _step(self, state: Factors, rank: int, step: Step, *, audited: bool) -> Rebuilt:
         model, options = self.stepper.model, self.options
-        samples = select(state.Y, rank + options.extra_columns, options.selection, options.inverse_bound)
-        chosen = select(state.U, len(samples) + options.extra_rows, options.selection, options.inverse_bound)
+        choose = partial(
+            select, selector=options.selection, bound=options.inverse_bound, compiled=self.stepper.compiled
+        )
+        samples = choose(state.Y, rank + options.extra_columns)
+        chosen = choose(state.U, len(samples) + options.extra_rows)
         columns = sweep_columns(self.stepper, state, samples, [step], keep_results=True)
         patch = model.patch(chosen, self.stepper.calls([step]), columns.history, model.samples.batch(columns.samples))
         if audited and columns.last_call:

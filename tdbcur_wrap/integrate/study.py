@@ -58,7 +58,7 @@ class Study:
 
     def run_samples(self, samples: Index, state: Array, start: int, stop: int) -> Array:
         """Take whole samples, `state` (n, k), from one position of the clock to another."""
-        while start < stop:
+        while start < stop and len(samples):
             steps = self.clock.steps(start, min(stop - start, STEPS_AT_ONCE))
             state = joined(self.stepper.crew.over(Stepper.march_columns, samples, state, steps))
             start += len(steps)

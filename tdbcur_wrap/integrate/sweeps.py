@@ -20,6 +20,9 @@ from tdbcur_wrap.parallel.shelf import Shelf
 # for Python.
 BLOCK_BYTES = 2**20
 LEAST_BLOCK = 128
+# The most row tasks for each worker, and the fewest samples in one. More tasks even out workers of unlike speed, and
+# each is sent the fill weights.
+MOST_PARTS, LEAST_PART = 16, 2**14
 
 
 class RowRule(Protocol):
@@ -77,7 +80,9 @@ def sweep_columns(
 
 def sweep_rows(stepper: Stepper, state: Factors, rows: Index, steps: list[Step], rule: RowRule) -> Array:
     """`rows` of every sample after `steps`, (len(rows), s). A block of samples takes them all while it is in cache."""
-    return joined(stepper.crew.over(_advance_rows, np.arange(len(state.Y)), state.Y.T, state.left(rows), steps, rule))
+    crew, samples = stepper.crew, np.arange(len(state.Y))
+    parts = crew.count * max(1, min(len(samples) // (crew.count * LEAST_PART), MOST_PARTS))
+    return joined(crew.over(_advance_rows, samples, state.Y.T, state.left(rows), steps, rule, parts=parts))
 
 
 def _advance_columns(

@@ -60,10 +60,11 @@ class WindowedIntegrator:
         return max(1, min(self.options.window, int(self.options.memory // per_step)))
 
     def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
-        chosen = select(state.Y, state.rank)
+        chosen = select(state.Y, state.rank, compiled=self.stepper.compiled)
         for _ in range(ATTEMPTS):
             with suppress(Crash):
                 return self._follow(state, sweep_columns(self.stepper, state, chosen, steps), steps)
+            self.stepper.crew.drop_later()
         raise WorkerError("Workers keep dying while they hold the columns' history. Give Windowed(memory=...) less.")
 
     def _follow(self, state: Factors, columns: ColumnSweep, steps: list[Step]) -> Rebuilt:
@@ -71,7 +72,7 @@ class WindowedIntegrator:
         model = self.stepper.model
         scale = model.layout.scale(columns.final)
         basis = orthonormal(scaled(columns.final, scale))
-        chosen = select(basis, state.rank + self.options.extra_rows)
+        chosen = select(basis, state.rank + self.options.extra_rows, compiled=self.stepper.compiled)
         if len(steps) > 1 and self._outrun(state, columns, basis, chosen):
             return self._follow_in_halves(state, columns, steps)
         patch = model.patch(chosen, self.stepper.calls(steps), columns.history, model.samples.batch(columns.samples))

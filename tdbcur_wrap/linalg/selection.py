@@ -16,6 +16,7 @@ from tdbcur_wrap.linalg.factors import round_off
 
 # Merits this close are a tie. In a symmetric problem round-off would otherwise choose, and differently on each machine.
 TIE = 1e-8
+SMALL = 2**16  # entries of a basis, above which BLAS is quicker than the compiled loops
 
 
 def deim(U: Array) -> Index:
@@ -46,16 +47,29 @@ def qdeim(U: Array) -> Index:
     return chosen
 
 
+def compiled_qdeim(U: Array) -> Index:
+    """`qdeim` for doubles."""
+    from tdbcur_kernels.pivots import pivots
+
+    if U.size > SMALL:
+        return qdeim(U)
+    chosen = np.empty(U.shape[1], np.intp)
+    pivots(np.ascontiguousarray(U.T), TIE, chosen, np.zeros((len(chosen),) * 2), np.zeros((2, len(U))))
+    return chosen
+
+
 SELECTORS = {"deim": deim, "qdeim": qdeim}
 
 
-def select(U: Array, count: int, selector: str = "qdeim", bound: float | None = None) -> Index:
+def select(
+    U: Array, count: int, selector: str = "qdeim", bound: float | None = None, *, compiled: bool = False
+) -> Index:
     """`count` rows of U (n, r), at most n, in the order chosen.
 
     The first r come from `selector` and the rest from GappyPOD+E. With a `bound`, rows are added
     beyond `count` until ‖U[p]⁺‖ is within it.
     """
-    chosen = SELECTORS[selector](U)[:count]
+    chosen = (compiled_qdeim if compiled and selector == "qdeim" else SELECTORS[selector])(U)[:count]
     leverages = None
     while len(chosen) < len(U):
         if len(chosen) >= count and (bound is None or inverse_norm(U[chosen]) <= bound):

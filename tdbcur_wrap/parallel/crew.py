@@ -51,16 +51,44 @@ class Solo:
         """`task(bench, samples, state, *shared)` for consecutive parts of the samples, by default one a worker."""
         return [task(self.bench, samples, state, *shared)]
 
+    def drop_later(self) -> None:
+        """Call back any work that was queued by `Crew.later`. It runs by itself if it is still called for."""
+
 
 class Crew(Solo):
     def __init__(self, bench: Any, pool: Pool, recipe: bytes) -> None:
         super().__init__(bench)
         self.count, self.pool, self._recipe, self.run = pool.count, pool, recipe, uuid.uuid4().hex
         self._unprimed = pool.count  # workers that have not been sent the recipe
+        self._later: list[Job] = []  # jobs that are yet to be queued
+        self._begun: dict[Job, Any] = {}  # and their futures once they are
 
     def over(self, task: Task, samples: Index, state: Array | None, *shared: Any, parts: int = 0) -> list[Any]:
-        whole, count = Job(self.run, task, samples, state, shared), min(parts or self.count, len(samples))
-        jobs = [_part(whole, i * len(samples) // count, (i + 1) * len(samples) // count) for i in range(count)]
+        return self._finish(self._split(Job(self.run, task, samples, state, shared), parts))
+
+    def later(self, task: Task, samples: Index, state: Array | None, *shared: Any) -> Callable[[], list[Any]]:
+        """Like `over`, but queued behind the next task, so that the workers are busy while this process is.
+
+        Call the result for the parts. Work that was queued before, and not called for, is dropped.
+        """
+        self.drop_later()
+        jobs = self._later = self._split(Job(self.run, task, samples, state, shared), 0)
+        return partial(self._finish, jobs)
+
+    def close(self) -> None:
+        self.drop_later()
+        self.pool.close(self.run)
+
+    def drop_later(self) -> None:
+        for future in self._begun.values():
+            _cancel(future)
+        self._later, self._begun = [], {}
+
+    def _split(self, whole: Job, parts: int) -> list[Job]:
+        total, count = len(whole.samples), min(parts or self.count, len(whole.samples))
+        return [_part(whole, i * total // count, (i + 1) * total // count) for i in range(count)]
+
+    def _finish(self, jobs: list[Job]) -> list[Any]:
         done: dict[Job, Any] = {}
         for _ in range(RETRIES):
             done |= self._attempt([job for job in jobs if job not in done])
@@ -79,8 +107,13 @@ class Crew(Solo):
 
     def _attempt(self, jobs: list[Job]) -> dict[Job, Any]:
         """The results of those jobs that no crash took."""
-        futures, results = {job: self._submit(job, self._unprimed > 0) for job in jobs}, {}
+        futures, results = (
+            {job: self._begun.pop(job, None) or self._submit(job, self._unprimed > 0) for job in jobs},
+            {},
+        )
         try:
+            self._begun |= {job: self._submit(job, self._unprimed > 0) for job in self._later if job not in futures}
+            self._later = []
             for job in jobs:
                 try:
                     outcome = self.pool.wait(futures[job])
@@ -96,6 +129,7 @@ class Crew(Solo):
                 _cancel(future)
             raise
         if len(results) < len(jobs):
+            self.drop_later()  # it may have caused the crash
             self.pool, self._unprimed = self.pool.recovered(), self.count
         return results
 
@@ -143,7 +177,7 @@ def hired(bench: Any, make_bench: Callable[[Any], Any], solver: Any, workers: An
     try:
         yield crew
     finally:
-        crew.pool.close(crew.run)
+        crew.close()
 
 
 def _bench_for(make_bench: Callable[[Any], Any], solver: Any) -> Any:

@@ -20,6 +20,9 @@ from tdbcur_wrap.parallel.worker import Job, Outcome, forget, perform, start_loc
 MOST_LOCAL_WORKERS = 1024
 # Seconds that a cluster may be without a worker.
 NO_WORKERS = 60.0
+# A cluster object retires a worker that is down this long after it died. The usual 15 s would catch the workers that
+# die again while a crashing sample is sought, and leave none.
+PATIENT_CLUSTER = {"distributed.deploy.lost-worker-timeout": "10m"}
 SHARED_MEMORY = Path("/dev/shm")
 WORKER_ENVIRONMENT = {
     **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
@@ -111,16 +114,21 @@ class DaskPool(Pool):
     """Dask itself runs a job again when its worker dies, and gives up after a few deaths."""
 
     def __init__(self, client: Any, count: int | None) -> None:
+        import dask
+
         super().__init__(client, count or 1)
-        self._sweeps = 0
+        self._sweeps = self._jobs = 0
         self.count = count or max(1, self._workers())
+        self._settings = contextlib.ExitStack()
+        self._settings.enter_context(dask.config.set(PATIENT_CLUSTER))
 
     def submit(self, job: Job) -> Any:
         self._require_scheduler()
         with warnings.catch_warnings():
             # Scattered data would die with its worker. In the graph it is there for a second attempt.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._executor.submit(perform, job, pure=False)
+            self._jobs += 1  # first come, first served
+            return self._executor.submit(perform, job, pure=False, priority=-self._jobs)
 
     def wait(self, future: Any) -> Outcome | None:
         from distributed import KilledWorker
@@ -154,6 +162,7 @@ class DaskPool(Pool):
             raise Crash from error
 
     def close(self, run: str) -> None:
+        self._settings.close()
         if self._executor.status == "running":
             with contextlib.suppress(Exception):  # the cluster may be going away
                 self._executor.run(forget, run, on_error="ignore")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.compiled.groups import COPY, Groups, Loop
-from tdbcur_adapters.compiled.tables import Product, make_table
+from tdbcur_adapters.compiled.tables import LEAST_ROWS, Product, make_table
 from tdbcur_adapters.graph.nodes import MOVES, Array, Index, Kernel, Linear, locate
 from tdbcur_adapters.graph.plan import NO_ROWS, Plan
 from tdbcur_kernels import WIDTH, aligned
@@ -54,7 +54,8 @@ class Fused:
         self._code: list[tuple[int, ...]] = []
         self._tables: list[Array] = []  # `code` has only their addresses
         self._breaks: list[tuple[int, Callable[[list[Any], Array], None]]] = []  # NumPy's turns among the loops
-        self._state, self.height = self._allot(0), len(held[last])
+        self.height = len(held[last])
+        self._state = self._allot(0)
         for position in sorted(groups.inner - groups.inlined - {0}):
             operation, arguments, _ = graph[position]
             assert operation is not None
@@ -107,7 +108,10 @@ class Fused:
         return slice(start, start + count)
 
     def _count(self, position: int) -> int:
-        return 1 if self._groups.graph[position].size is None else len(self._held[position])
+        """A parameter is stored several times over on a large grid, so that it does not end a run at every row."""
+        if self._groups.graph[position].size is not None:
+            return len(self._held[position])
+        return 2 * WIDTH if position in self._groups.varying and self.height >= LEAST_ROWS else 1
 
     def _address(self, position: int) -> Index:
         if position not in self._addresses:
@@ -123,7 +127,7 @@ class Fused:
     def _on(self, rows: Index, position: int, places: Index) -> Index:
         """Of the `places` of a node's held rows, those of `rows`."""
         if self._groups.graph[position].size is None:
-            return places.repeat(len(rows))
+            return places[np.arange(len(rows)) % len(places)]
         return places if len(places) == len(rows) else places[locate(rows, self._held[position])]
 
     def _leaves(self, rows: Index, positions: Any) -> list[tuple[Index, bool]]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import broadcast
+from tdbcur_adapters.graph.guide import guide
 from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.graph.program import guide
 from tdbcur_adapters.states import Fields, flattened, some_samples, transposed
 from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Params, Trace, record
