@@ -1,11 +1,12 @@
 import os
-import tempfile
 
 import pytest
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compiled_loops_go_to_a_folder_of_their_own():
-    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setitem(os.environ, "XDG_CACHE_HOME", folder)
+def compiled_code_goes_to_a_folder_of_its_own(tmp_path_factory):
+    """The processes of one parallel run share it, so that each loop is compiled once."""
+    own = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"))
         yield

@@ -62,7 +62,8 @@ def error_against_time() -> list[bool]:
 
 
 def _apart(*arguments: int) -> tuple[float, float]:
-    return apart(_measured, *arguments)
+    """The median of three."""
+    return tuple(np.median([apart(_measured, *arguments) for _ in range(3)], axis=0))
 
 
 def _measured(size: int, samples: int, rank: int, steps: int) -> tuple[float, float]:
