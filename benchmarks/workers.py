@@ -30,7 +30,7 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
 from tdbcur_wrap.parallel import crew
 
-RANK, BARE_STEPS = 6, 30
+RANK, ROUNDS, BARE_STEPS = 6, 3, 30
 METHOD = tw.Windowed(memory=2**31)  # room for whole windows of a million unknowns
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**32), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 TARGETS = {"local": 1.6, "Dask": 1.4}
@@ -139,34 +139,44 @@ def _size(value: Any) -> int:
     return len(pickle.dumps(value, 5, buffer_callback=buffers.append)) + sum(each.raw().nbytes for each in buffers)
 
 
-def main() -> int:
-    if not os.environ.items() >= ALLOCATOR.items():
-        return subprocess.run([sys.executable, *sys.argv], env=os.environ | ALLOCATOR).returncode
+def on_dask(case: Case) -> tuple[Any, float]:
     from dask import config
     from distributed import Client, LocalCluster
 
+    config.set({"distributed.nanny.pre-spawn-environ": config.get("distributed.nanny.pre-spawn-environ") | ALLOCATOR})
+    options: Any = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50, "memory_limit": 0}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        return counted(case, executor=client)
+
+
+def one_round(case: Case) -> dict[str, float]:
+    """One process runs between the two pools, so that it is next to each in time."""
+    (local, sent), (one, serial), (dask, _) = counted(case, workers=2), alone(case), on_dask(case)
+    gap = max(abs(two.final.mean() - one.final.mean()).max() for two in (local, dask))
+    figures = {"seconds in one process": one.stats.seconds, "serial share": serial, "MB a window": sent / 1e6}
+    figures |= {"local": one.stats.seconds / local.stats.seconds, "Dask": one.stats.seconds / dask.stats.seconds}
+    if case[1] > case[2]:
+        figures["the solver by itself"] = machines_limit(case)
+    print(f"  {one.stats.windows} windows, means within {gap:.0e}; {_listed(figures)}", flush=True)
+    return figures
+
+
+def _listed(figures: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.3g}" for name, value in figures.items())
+
+
+def main() -> int:
+    if not os.environ.items() >= ALLOCATOR.items():
+        return subprocess.run([sys.executable, *sys.argv], env=os.environ | ALLOCATOR).returncode
     claims = []
     run(weno, 2000, 20_000, 25)  # to compile
-    options: Any = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50, "memory_limit": 0}
-    config.set({"distributed.nanny.pre-spawn-environ": config.get("distributed.nanny.pre-spawn-environ") | ALLOCATOR})
     for name in sys.argv[1:] or CASES:
-        one, serial = alone(CASES[name])
-        print(
-            f"{name}: one process {one.stats.seconds:.0f} s, {one.stats.windows} windows, serial share {serial:.1%}",
-            flush=True,
-        )
-        if name.endswith("columns"):
-            print(
-                f"  the solver by itself gains {machines_limit(CASES[name]):.2f} times from a second process",
-                flush=True,
-            )
-        runs = {"local": counted(CASES[name], workers=2)}
-        with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-            runs["Dask"] = counted(CASES[name], executor=client)
-        for pool, (two, sent) in runs.items():
-            gain, gap = one.stats.seconds / two.stats.seconds, abs(two.final.mean() - one.final.mean()).max()
-            text = f"{pool}: {gain:.2f} times; {sent / 1e6:.0f} MB a window; the means differ by {gap:.0e}"
-            claims.append(claim(gain >= TARGETS[pool], text))
+        print(name, flush=True)
+        rounds = [one_round(CASES[name]) for _ in range(ROUNDS)]
+        medians = {figure: float(np.median([each[figure] for each in rounds])) for figure in rounds[0]}
+        print(f"  medians: {_listed(medians)}")
+        for pool, target in TARGETS.items():
+            claims.append(claim(medians[pool] >= target, f"{pool}: {medians[pool]:.2f} times; the target is {target}"))
     return int(not all(claims))
 
 
