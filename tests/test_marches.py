@@ -1,5 +1,6 @@
 """Many steps at once, by the hooks march_columns and march_rows and by the compiled Runge–Kutta updates."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -224,3 +225,28 @@ def test_a_third_party_may_march_and_is_checked():
         run(replace(problem, solver=forgetful), tw.check)
     with pytest.raises(tw.TdbCurError, match="march_rows and rhs_rows disagree"):
         run(replace(problem, solver=with_hooks(march_rows=lambda values: values)))
+
+
+@pytest.mark.parametrize("hook", ["march_columns", "march_rows"])
+@pytest.mark.parametrize("rate", [1.0, 1.5])
+def test_a_march_is_checked_in_a_tiny_field_too(hook, rate):
+    rates = np.repeat([[1.0], [rate]], N, axis=0)
+
+    def columns(steps, state, history):
+        seen = []
+        for t, dt in steps:
+            state = rk4(lambda t, u: seen.append(u) or -rates * u, t, dt, state)
+        history[:] = seen
+        return state
+
+    def rows(steps, fills, values, rows):
+        fill = iter(fills)
+        for t, dt in steps:
+            values = rk4(lambda t, u: -rates[rows] * (next(fill) @ u), t, dt, values)
+        return values
+
+    hooks = {"rhs_columns": lambda state: -state, "rhs_rows": lambda state: -state, "adjacency": lambda rows: rows}
+    solver = with_hooks(**hooks, **{hook: {"march_columns": columns, "march_rows": rows}[hook]})
+    problem = replace(ring(solver=solver), y0={"large": np.full(N, 1e6), "tiny": np.full(N, 1e-12)})
+    with nullcontext() if rate == 1 else pytest.raises(tw.TdbCurError, match=f"{hook} and rhs_.* disagree"):
+        run(problem, tw.check)

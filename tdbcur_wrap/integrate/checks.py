@@ -7,6 +7,7 @@ from tdbcur_wrap.errors import HookError, NonFiniteError
 from tdbcur_wrap.hooks.agreement import AGREEMENT_POWER, AUDIT_SLACK
 from tdbcur_wrap.hooks.checks import QUICK_SAMPLES, THOROUGH_TIMES, rough_call, row_groups, some_samples
 from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.inputs.layout import Layout
 from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.integrate.rows import Filled
 from tdbcur_wrap.integrate.stepping import Stepper
@@ -41,8 +42,9 @@ def _check_columns(stepper: Stepper, start: Array, steps: list[Step], batch: Bat
     expected, history = stepper.march(hook, start, steps, batch), np.array(seen)
     kept = np.full_like(history, np.nan)
     if (final := stepper.leap_columns(start, steps, batch, kept)) is not None:
-        _require_same("march_columns", "final state", final, expected, steps)
-        _require_same("march_columns", "history", kept, history, steps)
+        allowed = _allowance(stepper.model.layout, [*history, expected])
+        _require_same("march_columns", "final state", final, expected, allowed, steps)
+        _require_same("march_columns", "history", kept, history, allowed, steps)
     return history
 
 
@@ -58,16 +60,22 @@ def _check_rows(stepper: Stepper, history: Array, steps: list[Step], batch: Batc
     )
     fills, values = (fills / fills.sum(axis=2, keepdims=True)).astype(model.dtype), history[0][patch.rows]
     if (final := stepper.leap_rows(values, steps, batch, patch, fills)) is not None:
-        _require_same(
-            "march_rows", "result", final, Filled(patch, fills).call_by_call(stepper, values, steps, batch), steps
-        )
+        expected, on_grid = Filled(patch, fills).call_by_call(stepper, values, steps, batch), history[0].copy()
+        on_grid[patch.rows] = expected
+        allowed = _allowance(model.layout, [*history, on_grid])[patch.rows]
+        _require_same("march_rows", "result", final, expected, allowed, steps)
 
 
-def _require_same(hook: str, what: str, got: Array, expected: Array, steps: list[Step]) -> None:
-    precision = np.finfo(expected.dtype)
-    allowed = AUDIT_SLACK * precision.eps**AGREEMENT_POWER * np.abs(expected).max() + precision.tiny
-    if not (gap := np.abs(got - expected).max()) <= allowed:
-        single = hook.replace("march", "rhs")
+def _allowance(layout: Layout, states: list[Array]) -> Array:
+    """(n, 1): the difference that round-off explains, field by field."""
+    precision, sizes = np.finfo(states[0].dtype), np.max([layout.peaks(state) for state in states], axis=0)
+    return layout.spread(AUDIT_SLACK * precision.eps**AGREEMENT_POWER * sizes + precision.tiny)
+
+
+def _require_same(hook: str, what: str, got: Array, expected: Array, allowed: Array, steps: list[Step]) -> None:
+    gaps = np.abs(got - expected)
+    if (beyond := gaps[~(gaps <= allowed)]).size:
+        gap, single = beyond.max(), hook.replace("march", "rhs")
         raise HookError(
             f"{hook} and {single} disagree: from t = {steps[0][0]:.10g}, the {what} differs by {gap:.3g}. "
             f"Make it take the steps of `scheme` on {single}, or return None."
