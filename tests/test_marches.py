@@ -16,7 +16,7 @@ from tdbcur_adapters import Dirichlet, Sparse, Stencil
 from tdbcur_adapters.compiled import panels
 from tdbcur_adapters.form import Form
 from tdbcur_wrap.inputs.scheme import make_tableau
-from tdbcur_wrap.integrate import study
+from tdbcur_wrap.integrate import stepping, study
 from tdbcur_wrap.integrate.runge_kutta import CompiledRungeKutta
 
 SHIFT = scipy.sparse.csr_array(np.roll(np.eye(N), 1, axis=0))
@@ -163,6 +163,17 @@ def test_a_wall_that_moves_is_followed(monkeypatch):
     marched = run(problem, tw.solve_full).final
     monkeypatch.setattr(study, "LONG_RUN", np.inf)
     assert relative(marched, run(problem, tw.solve_full).final.to_dense()) < 1e-14
+
+
+def test_tall_samples_march_in_groups(monkeypatch):
+    def marching(steps, state, params, history):
+        widths.append(state.shape[1])
+        return march_columns(steps, state, params, history)
+
+    monkeypatch.setattr(stepping, "GROUP_BYTES", 5 * 8 * N)
+    widths, problem = [], ring(solver=with_hooks(march_columns=marching))
+    assert relative(run(problem, tw.solve_full).final, reference(problem.samples)) < 1e-14
+    assert max(widths) == 5
 
 
 def test_a_subclass_keeps_its_own_hooks():

@@ -28,6 +28,8 @@ class Integrator(Protocol):
     def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
         """The ensemble after `steps`."""
 
+    def with_more_rows(self, count: int) -> "Integrator": ...
+
 
 class Referee(Protocol):
     """Measures the error from the side: `Witnesses`, which describes these members, or a `Twin`."""
@@ -96,7 +98,8 @@ class Driver:
     def _window(self, journal: Journal, state: Factors, steps: list[Step]) -> Journal:
         end, steered = journal.now.position + len(steps), self._steered
         self.witnesses.send_ahead(journal, steps)
-        result = self.integrator.advance(state, steps)
+        more_rows = steered.more_rows(journal.control) if steered else 0
+        result = self.integrator.with_more_rows(more_rows).advance(state, steps)
 
         if self.witnesses.count:
             journal = self.witnesses.enlist(journal, self.witnesses.suspects(journal, result))

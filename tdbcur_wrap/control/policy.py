@@ -23,6 +23,8 @@ DEPTH = 30
 SPARE = 3
 # What one setback does to the aim, and to the error allowed in the snapshot that is gone back to.
 TIGHTEN = 4
+# Rows added by the second setback in a row, and again by the third. They go as the aim recovers.
+MORE_ROWS = 20
 # What one easy window gives back of the aim.
 RELAX = 1.05
 # The share of the run for which a setback's rank and window are held beyond it.
@@ -72,6 +74,10 @@ class Tolerance:
         # A setback may have gone back to where the ensemble has few modes at all.
         least = max(min(control.least_rank, 2 * (state.numerical_rank + SPARE)), control.redo_rank)
         return max(_wanted_rank(state.S, control.aim), least) + len(control.forced)
+
+    def more_rows(self, control: Control) -> int:
+        """Setbacks in a row show that rank is not the cure. The rows may be unstable, and more of them damp that."""
+        return MORE_ROWS * sum(control.aim < self.tol / TIGHTEN**setbacks for setbacks in (1, 2))
 
     def outgrown(self, journal: Journal, result: Rebuilt, position: int) -> Control | None:
         """A control to redo the window with, if its own `result` shows that it had too few columns."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -67,6 +68,9 @@ class ClassicIntegrator:
 
     def longest_window(self, rank: int) -> int:
         return STRIDE
+
+    def with_more_rows(self, count: int) -> Self:
+        return replace(self, options=replace(self.options, extra_rows=self.options.extra_rows + count))
 
     def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
         misfit = np.zeros(len(state.Y))

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from tdbcur_kernels import wanted
-from tdbcur_wrap.arrays import Array, Index, read_only
+from tdbcur_wrap.arrays import Array, Index, joined, read_only
 from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.inputs.samples import Batch, runs
 from tdbcur_wrap.inputs.scheme import Tableau
 from tdbcur_wrap.integrate.runge_kutta import CompiledRungeKutta, Hook, RungeKutta
 from tdbcur_wrap.parallel.crew import Solo
+
+# Bytes in a group of whole samples that leaps at once, and the samples that it may always have. More leave the cache.
+GROUP_BYTES, LEAST_GROUP = 2**22, 4
 
 
 class Stepper:
@@ -68,9 +71,15 @@ class Stepper:
 
     def march_columns(self, samples: Index, state: Array, steps: list[Step]) -> Array:
         """Whole samples, `state` (n, k), after `steps`."""
+        parts = []
+        for group in runs(len(samples), max(LEAST_GROUP, GROUP_BYTES // state[:, 0].nbytes)):
+            part = self.leap_columns(state[:, group], steps, self.model.samples.batch(samples[group]), None)
+            if part is None:
+                break
+            parts.append(part)
+        else:
+            return joined(parts)
         batch = self.model.samples.batch(samples)
-        if (final := self.leap_columns(state, steps, batch, None)) is not None:
-            return final
         return self.march(lambda t, dt, stage: self.model.columns(t, dt, stage, batch), state, steps, batch)
 
     def leap_columns(self, state: Array, steps: list[Step], batch: Batch, history: Array | None) -> Array | None:

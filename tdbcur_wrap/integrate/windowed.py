@@ -7,6 +7,7 @@ Nothing of size n r² or s r² happens inside a window.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -58,6 +59,9 @@ class WindowedIntegrator:
         model = self.stepper.model
         per_step = model.size * rank * self.stepper.stages * model.dtype.itemsize
         return max(1, min(self.options.window, int(self.options.memory // per_step)))
+
+    def with_more_rows(self, count: int) -> Self:
+        return replace(self, options=replace(self.options, extra_rows=self.options.extra_rows + count))
 
     def advance(self, state: Factors, steps: list[Step]) -> Rebuilt:
         chosen = select(state.Y, state.rank, compiled=self.stepper.compiled)
