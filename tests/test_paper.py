@@ -1,5 +1,8 @@
 """The paper's nonlinear Burgers run at full size. `benchmarks/paper` has the rest."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from plain import PlainBurgers
 from solvers import relative, run
@@ -9,12 +12,14 @@ from tdbcur_problems import burgers_nonlinear
 
 
 def test_windowed_meets_the_bounds_at_t_5():
-    problem = burgers_nonlinear()
-    exact, some = run(problem, tw.solve_full).final.to_dense(), slice(None, None, 37)
-    xi, xi_nu = problem.samples["xi"][some], problem.samples["xi_nu"][some]
-    plain = PlainBurgers(401).run(problem.y0.to_dense()[:, some], xi, xi_nu, problem.dt, 20000)
-    assert abs(plain - exact[:, some]).max() < 1e-11
+    """The full model takes steps four times as long, which saves minutes. The bounds allow for what that changes."""
+    problem, some, gap = burgers_nonlinear(), slice(None, None, 37), 1e-7
+    exact = run(replace(problem, dt=4 * problem.dt), tw.solve_full).final.to_dense()
+    start = problem.y0.to_dense()[:, some], problem.samples["xi"][some], problem.samples["xi_nu"][some]
+    coarse, fine = (PlainBurgers(401).run(*start, times * problem.dt, 20000 // times) for times in (4, 1))
+    assert abs(coarse - exact[:, some]).max() < 1e-11
+    assert np.linalg.norm(coarse - fine) < gap * np.linalg.norm(fine)
     for rank, bound in (6, 3e-3), (12, 1e-4), (18, 6e-6):
         solution = run(problem, rank=rank, witnesses=0)
         assert solution.t[-1] == pytest.approx(5)
-        assert relative(solution.final, exact) < bound
+        assert relative(solution.final, exact) < bound - gap
