@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 SWITCH = "TDBCUR_COMPILE"
 CHOICES = "auto", "always", "never"
 WIDTH = 8  # numbers computed at once
-TILE = 4 * WIDTH  # columns of a product that are summed in registers
+TILE = 4 * WIDTH  # the fewest columns of a compiled product, and the unit of a panel's width
 
 
 def aligned(count: int) -> NDArray[np.float64]:

@@ -10,11 +10,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
 from tdbcur_kernels import TILE, WIDTH
+
+# Columns of a product that are summed at once. Four rows of a whole tile fit in the registers of AVX-512 only.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+SPAN = TILE if "+avx512f" in _FEATURES.split(",") else WIDTH
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(32)
 _ZERO, _ONE = (ir.Constant(ir.VectorType(_DOUBLE, WIDTH), [value] * WIDTH) for value in (0.0, 1.0))
@@ -54,8 +58,8 @@ def _spreader(kind: Lanes) -> Any:
     return intrinsic(lambda _, value: (kind(types.float64), build))
 
 
-load_one, load, load_tile = map(_loader, (types.float64, Lanes(WIDTH), Lanes(TILE)))
-spread, spread_tile = map(_spreader, (Lanes(WIDTH), Lanes(TILE)))
+load_one, load, load_span = map(_loader, (types.float64, Lanes(WIDTH), Lanes(SPAN)))
+spread, spread_span = map(_spreader, (Lanes(WIDTH), Lanes(SPAN)))
 
 
 @intrinsic

@@ -6,7 +6,7 @@ import numpy as np
 
 from tdbcur_kernels import TILE, WIDTH
 from tdbcur_kernels.jit import helper, inlined, kernel
-from tdbcur_kernels.lanes import address_of, load, load_one, load_tile, multiply_add, spread, spread_tile, store
+from tdbcur_kernels.lanes import SPAN, address_of, load, load_one, load_span, multiply_add, spread, spread_span, store
 from tdbcur_kernels.update import empty
 
 PANEL = 8 * TILE  # columns of the right factor that stay in cache
@@ -38,28 +38,28 @@ def sort_rows(lefts: Any) -> tuple[Any, Any]:
 
 @inlined
 def multiply_at(left: int, depth: int, rows: Any, right: int, stride: int, out: int, out_stride: int, k: int) -> None:
-    """`k` is at least a tile, and the last tile overlaps the one before. `rows` is from `sort_rows`."""
+    """`k` is at least a tile, and the last span overlaps the one before. `rows` is from `sort_rows`."""
     summed, picked = rows
     last = len(summed) - 1
     for top in range(0, len(summed), 4):
         a, b, c, d = summed[top], summed[min(top + 1, last)], summed[min(top + 2, last)], summed[min(top + 3, last)]
-        for first in range(0, k, TILE):
-            j = min(first, k - TILE)
-            sum_a = sum_b = sum_c = sum_d = spread_tile(0.0)
+        for first in range(0, k, SPAN):
+            j = min(first, k - SPAN)
+            sum_a = sum_b = sum_c = sum_d = spread_span(0.0)
             for e in range(depth):
-                x = load_tile(right, e * stride + j)
-                sum_a = multiply_add(spread_tile(load_one(left, a * depth + e)), x, sum_a)
-                sum_b = multiply_add(spread_tile(load_one(left, b * depth + e)), x, sum_b)
-                sum_c = multiply_add(spread_tile(load_one(left, c * depth + e)), x, sum_c)
-                sum_d = multiply_add(spread_tile(load_one(left, d * depth + e)), x, sum_d)
+                x = load_span(right, e * stride + j)
+                sum_a = multiply_add(spread_span(load_one(left, a * depth + e)), x, sum_a)
+                sum_b = multiply_add(spread_span(load_one(left, b * depth + e)), x, sum_b)
+                sum_c = multiply_add(spread_span(load_one(left, c * depth + e)), x, sum_c)
+                sum_d = multiply_add(spread_span(load_one(left, d * depth + e)), x, sum_d)
             store(out, a * out_stride + j, sum_a)
             store(out, b * out_stride + j, sum_b)
             store(out, c * out_stride + j, sum_c)
             store(out, d * out_stride + j, sum_d)
     for i in range(len(picked)):
-        for first in range(0, k, TILE):
-            j = min(first, k - TILE)
-            store(out, picked[i, 0] * out_stride + j, load_tile(right, picked[i, 1] * stride + j))
+        for first in range(0, k, SPAN):
+            j = min(first, k - SPAN)
+            store(out, picked[i, 0] * out_stride + j, load_span(right, picked[i, 1] * stride + j))
 
 
 @kernel("void(R3, Array(f8, 2, 'A', readonly=True), f8[:, ::1])")
