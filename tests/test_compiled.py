@@ -122,6 +122,21 @@ def test_the_product_is_numpys(shape):
     assert_allclose(out, left @ right, rtol=1e-14)
 
 
+@pytest.mark.parametrize("span", [8, 32])
+def test_the_product_is_exact_with_the_span_of_any_processor(span, tmp_path):
+    code = f"""
+import numpy as np
+from tdbcur_kernels import lanes
+lanes.SPAN, kind = {span}, lanes.Lanes({span})
+lanes.load_span, lanes.spread_span = lanes._loader(kind), lanes._spreader(kind)
+from tdbcur_kernels.product import multiply
+left, right = np.arange(35).reshape(7, 5) - 9, np.arange(1505).reshape(5, 301)
+left[1] = 0, 0, 1, 0, 0
+assert np.array_equal(multiply(1.0 * left, 1.0 * right), left @ right)
+"""
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True)
+
+
 def test_a_function_whose_recording_differs_keeps_running_itself(compiled):
     solver = Sparse(lambda t, u, ops, params: u * (2.0 if isinstance(u, np.ndarray) else 3.0))
     for _ in range(3):
