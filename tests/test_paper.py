@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from plain import PlainBurgers
 from solvers import relative, run
@@ -18,7 +17,7 @@ def test_windowed_meets_the_bounds_at_t_5():
     start = problem.y0.to_dense()[:, some], problem.samples["xi"][some], problem.samples["xi_nu"][some]
     coarse, fine = (PlainBurgers(401).run(*start, times * problem.dt, 20000 // times) for times in (4, 1))
     assert abs(coarse - exact[:, some]).max() < 1e-11
-    assert np.linalg.norm(coarse - fine) < gap * np.linalg.norm(fine)
+    assert relative(coarse, fine) < gap
     for rank, bound in (6, 3e-3), (12, 1e-4), (18, 6e-6):
         solution = run(problem, rank=rank, witnesses=0)
         assert solution.t[-1] == pytest.approx(5)
