@@ -70,7 +70,6 @@ class Model:
         self.row_entries = 0
         self.watch = Stopwatch()
         self.updates_in_place = False
-        self.multiply: Callable[[Array, Array], Array] = np.matmul  # for the fill
 
     def columns(self, t: float, dt: float, state: Array, batch: Batch) -> Array:
         """The column hook's result for `state` (n, k)."""
@@ -83,13 +82,13 @@ class Model:
             result, self.updates_in_place = state, True
         return self._checked(self.column_hook, t, result, shape)
 
-    def rebuilt_columns(self, t: float, dt: float, state: Array, batch: Batch) -> Array | None:
-        """`columns` for a state that comes from the factors, if the solver has a short cut for that."""
+    def rebuilt_columns(self, t: float, dt: float, state: Array, batch: Batch) -> tuple[Array, bool]:
+        """`columns` for a state that comes from the factors, and whether the solver took a short cut for it."""
         result = self._call("rebuilt_columns", t, batch, dt=dt, state=read_only(state)) if self.rebuilds else None
         if result is None:
-            return None
+            return self.columns(t, dt, state, batch), False
         self.column_entries += state.size
-        return self._checked("rebuilt_columns", t, result, state.shape)
+        return self._checked("rebuilt_columns", t, result, state.shape), True
 
     def solve_columns(self, t: float, dt: float, state: Array, batch: Batch) -> tuple[Array, Solutions]:
         """`columns` for an implicit solver, with what it solved for."""
@@ -129,7 +128,15 @@ class Model:
         return self._checked(self.row_hook, t, result, shape)
 
     def filled_rows(
-        self, t: float, dt: float, fill: Array, values: Array, batch: Batch, patch: Patch, call: int
+        self,
+        t: float,
+        dt: float,
+        fill: Array,
+        values: Array,
+        batch: Batch,
+        patch: Patch,
+        call: int,
+        multiply: Callable[[Array, Array], Array] = np.matmul,
     ) -> Array:
         """`rows` for the state `fill @ values`. `values` is left as it was."""
         if self.folds_fill:
@@ -147,7 +154,7 @@ class Model:
             if result is not None:
                 self.row_entries += len(patch.rows) * values.shape[1]
                 return self._checked("filled_rows", t, result, (len(patch.rows), values.shape[1]))
-        return self.rows(t, dt, self.multiply(fill, values), batch, patch, call)
+        return self.rows(t, dt, multiply(fill, values), batch, patch, call)
 
     def rows_as_filled(self, t: float, dt: float, state: Array, batch: Batch, patch: Patch, call: int) -> Array:
         """`rows` for a few samples, by the hook that a filled window uses. A solver then needs only one plan."""

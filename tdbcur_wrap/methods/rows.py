@@ -29,7 +29,7 @@ class Filled:
 
         def hook(t: float, dt: float, rows: Array) -> Array:
             call = next(calls)
-            return stepper.model.filled_rows(t, dt, self.weights[call], rows, batch, self.patch, call)
+            return stepper.model.filled_rows(t, dt, self.weights[call], rows, batch, self.patch, call, stepper.multiply)
 
         return stepper.march(hook, values, steps, batch, pure=True)
 
@@ -49,6 +49,6 @@ class Extended:
 
         def hook(t: float, dt: float, support: Array) -> Array:
             call = next(calls)
-            return model.multiply(self.weights[call], model.rows(t, dt, support, batch, self.patch, call))
+            return stepper.multiply(self.weights[call], model.rows(t, dt, support, batch, self.patch, call))
 
         return stepper.march(hook, values, steps, batch)

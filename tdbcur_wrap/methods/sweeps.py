@@ -113,10 +113,10 @@ def _advance_columns(
     def hook(t: float, dt: float, stage: Array) -> Array:
         call = next(calls)
         stepper.keep(stage, history, call)
-        quick = None if keep_results else model.rebuilt_columns(t, dt, stage, batch)
-        result = model.columns(t, dt, stage, batch) if quick is None else quick
+        arguments = t, dt, stage, batch
+        result, short_cut = (model.columns(*arguments), False) if keep_results else model.rebuilt_columns(*arguments)
         if call == len(history) - 1:
-            last.append(Call(t, dt, batch, history[call].copy(), result.copy(), quick is not None))
+            last.append(Call(t, dt, batch, history[call].copy(), result.copy(), short_cut))
         if keep_results:
             results.append(result.copy())
         return result

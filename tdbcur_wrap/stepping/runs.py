@@ -32,7 +32,7 @@ class Runs:
         while len(samples) and (steps := self._clock.steps(start, STEPS_AT_ONCE, stop)):
             began = time.perf_counter()
             state = joined(self._stepper.pool.over(task or Stepper.march_columns, samples, state, steps))
-            if task is not _march_rebuilt:
+            if task is not _march_rebuilt:  # which is quicker than running a sample in full
                 self.pace = min(self.pace, (time.perf_counter() - began) / (len(samples) * len(steps)))
             start = self._clock.after(start, len(steps))
         return state
@@ -85,8 +85,7 @@ class Runs:
 
 
 def _march_rebuilt(stepper: Stepper, samples: Index, state: Array, steps: list[Step]) -> Array:
-    def call(*arguments: Any) -> Array:
-        quick = stepper.model.rebuilt_columns(*arguments)
-        return stepper.model.columns(*arguments) if quick is None else quick
-
-    return stepper.march_whole(call, state, steps, stepper.model.samples.batch(samples))
+    model = stepper.model
+    return stepper.march_whole(
+        lambda *call: model.rebuilt_columns(*call)[0], state, steps, model.samples.batch(samples)
+    )

@@ -37,7 +37,6 @@ class Stepper:
         self._nodes: list[float] = tableau.c.tolist() if model.kind == "rhs" else [0.0]
         self._scratch = np.empty(0, model.dtype)
         self.pool = InProcess(self)
-        model.multiply = self._multiply
 
     @cached_property
     def compiled(self) -> bool:
@@ -53,11 +52,8 @@ class Stepper:
         return import_module("tdbcur_kernels.update").keep if self.compiled else _keep
 
     @cached_property
-    def _product(self) -> Callable[[Array, Array], Array]:
+    def multiply(self) -> Callable[[Array, Array], Array]:
         return import_module("tdbcur_kernels.product").multiply if self.compiled else np.matmul
-
-    def _multiply(self, left: Array, right: Array) -> Array:
-        return self._product(left, right)
 
     def scratch(self, *shape: int) -> Array:
         """The same memory at every call. Fresh pages would cost as much as a cheap solver does."""

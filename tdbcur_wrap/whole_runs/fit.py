@@ -56,9 +56,13 @@ class Fit:
         self._validate()
 
     @property
+    def runs(self) -> Index:
+        return np.concatenate([self.chosen, self.validation])
+
+    @property
     def left(self) -> int:
         """Samples that have not been run."""
-        return self._store.samples.count - len({*self.chosen, *self.validation, *self._store.failed})
+        return self._store.samples.count - len({*self.runs, *self._store.failed})
 
     def grow(self, most: float = np.inf) -> None:
         """Add a few runs, up to `most` in all, and measure the error again."""
@@ -73,11 +77,11 @@ class Fit:
         if len(self.chosen) > first:
             self._measure(again=not self._planned or not self._kernels)
 
-    def has_seen_the_edge(self) -> bool:
-        """If not, what is lacking comes next."""
+    def plan_the_edge(self) -> int:
+        """Make the samples that it still lacks from the edge of parameter space the next runs, and count them."""
         lacking = self._open(np.array(self._edge[: min(4 * self.inputs + 2, MOST_AT_EDGE)], np.intp))
         self._planned = lacking.tolist() or self._planned
-        return not len(lacking)
+        return len(lacking)
 
     def runs_to(self, tol: float) -> float:
         """The further runs that `tol` is likely to take, if the error goes on falling a little faster than it has."""
@@ -91,7 +95,7 @@ class Fit:
         """Run the cheap model for every sample, if the fine runs that it should spare would cost more."""
         if not self._cheap or self.used_cheap:
             return
-        store, both = self._store, np.concatenate([self.chosen, self.validation])
+        store, both = self._store, self.runs
         store.run(COARSE, both if not store.count(COARSE) else ())
         spared = min(self.runs_to(tol), 2 * len(both), self.left) if tol else np.inf
         if tol and not self._cheap.is_negligible:
@@ -111,14 +115,13 @@ class Fit:
 
     def spread_rank(self, tol: float) -> int:
         """The modes that the runs so far need about their mean, at the time that needs the most."""
-        runs = np.concatenate([self.chosen, self.validation])
-        values = self._relative(runs)
+        values = self._relative(runs := self.runs)
         centred = np.moveaxis(values - values.mean(axis=0), 1, 0).reshape(len(self.errors), len(runs), -1)
         return int((np.linalg.svd(centred, compute_uv=False) > tol * np.sqrt(len(runs))).sum(axis=1).max())
 
     def states(self, cut: float, rank: int | None) -> list[Factors]:
         """The validation samples join the fit, unless the rank is given. A sample that was run has its own values."""
-        runs = self.chosen if rank else np.concatenate([self.chosen, self.validation])
+        runs = self.chosen if rank else self.runs
         layout, bases, coefficients = self._store.layouts[FINE], [], []
         for values in self._store.values(FINE, runs):
             U, S, Wh = np.linalg.svd(scaled(values, scale := layout.scale(values)), full_matrices=False)
@@ -147,7 +150,7 @@ class Fit:
                     self.validation, self._shares = np.delete(self.validation, i), np.delete(self._shares, i)
 
     def _open(self, samples: Index) -> Index:
-        return samples[~np.isin(samples, [*self.chosen, *self.validation, *self._store.failed])]
+        return samples[~np.isin(samples, [*self.runs, *self._store.failed])]
 
     def _relative(self, runs: Index) -> Array:
         # The runs in the fit lean to the edge, where norms may be far from the usual.
@@ -161,7 +164,7 @@ class Fit:
     def _measure(self, *, again: bool) -> None:
         """With `again`, the kernel is chosen anew."""
         samples, count, points = self._store.samples, len(self.chosen), self._points
-        values = self._relative(np.concatenate([self.chosen, self.validation]))
+        values = self._relative(self.runs)
         shape, (fitted, held_out) = values.shape[1:], np.split(values.reshape(len(values), -1), [count])
         if again:
             self._kernels = likeliest(points[self.chosen], fitted, self.inputs, self._kernels)

@@ -89,7 +89,7 @@ class WholeStudy:
     def _is_done(self, fit: Fit, tol: float | None, rank: int | None) -> bool:
         if tol is None:
             return len(fit.chosen) >= (rank or 1)
-        return len(fit.chosen) >= LEAST_RUNS and fit.errors.max() <= LIMIT * tol and fit.has_seen_the_edge()
+        return len(fit.chosen) >= LEAST_RUNS and fit.errors.max() <= LIMIT * tol and not fit.plan_the_edge()
 
     def _exhausted(self, fit: Fit, tol: float) -> str:
         """Why the fit can take no more runs, if so."""
@@ -123,7 +123,7 @@ class WholeStudy:
         factors = fit.states(CUT * (settings["tol"] or 0), settings["rank"])
         states = [shaped(*each.unscaled(), layout) for each, layout in zip(factors, self._layouts(), strict=True)]
         errors = fit.errors if settings["witnesses"] else np.full(len(states), np.nan)
-        return self._solution(states, errors, np.concatenate([fit.chosen, fit.validation]), settings)
+        return self._solution(states, errors, fit.runs, settings)
 
     def _solution(self, states: list[LowRank], errors: Array, columns: Array, settings: dict[str, Any]) -> Solution:
         store, t = self._store, self._store.source.times

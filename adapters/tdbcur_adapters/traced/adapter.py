@@ -64,7 +64,6 @@ class Traced:
     _implicit: bool | None  # not known on a worker, which is asked for solutions only if it is
     _approved: set[Test]  # as tests of convergence
     _replaced: SolversReplaced | None
-    _may_iterate: bool  # whether a loop may end on a test of the state with no example beside it
 
     def __new__(cls, *, rhs: Any = None, step: Any = None) -> "Traced":
         return super().__new__(cls if cls is not Traced else _TracedRhs if step is None else _TracedStep)
@@ -179,9 +178,19 @@ class Traced:
         return fields.parts(state if result is None and self._stepping else result, self._name)
 
     def _trace(
-        self, t: float, dt: float, dtype: Any, params: Params, y0_shape: Any, example: Example | None = None
+        self,
+        t: float,
+        dt: float,
+        dtype: Any,
+        params: Params,
+        y0_shape: Any,
+        example: Example | None = None,
+        may_iterate: bool = True,
     ) -> Trace:
-        """dt is a plain number to the function, since matrices are often built from it."""
+        """dt is a plain number to the function, since matrices are often built from it.
+
+        With `may_iterate`, a loop may end on a test of the state with no example beside it.
+        """
         key = (
             dt * self._stepping,
             dtype,
@@ -194,9 +203,7 @@ class Traced:
                 return trace
         fields = Fields(y0_shape)
         call = partial(self._call, fields, dt)
-        make = partial(
-            record, Request(self._function, call, self._stepping, t, fields, dtype, params, self._may_iterate)
-        )
+        make = partial(record, Request(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
         trace = make(example)
         for test in [test for test in example.visits if test not in self._approved] if example else []:
             assert example
@@ -257,13 +264,11 @@ class Traced:
                 continue
             if not self._implicit:
                 try:
-                    self._may_iterate = False
+                    self._trace(t, dt, state.dtype, params, y0_shape, may_iterate=False)
                     traces[self._verified(t, dt, state, params, y0_shape)] = None
                     continue
                 except (Implicit, Branch) as error:
                     refused = error
-                finally:
-                    self._may_iterate = True
             (solutions,) = self._solving(t, dt, state, params, y0_shape)[1]
             if not self._implicit and not solutions and isinstance(refused, Branch):
                 traces[self._verified(t, dt, state, params, y0_shape)] = None
@@ -311,7 +316,7 @@ def _quiet(trace: Trace) -> Any:
 
 
 def _unexamined() -> dict[str, Any]:
-    return {"_traces": [], "_implicit": None, "_approved": set(), "_replaced": None, "_may_iterate": True}
+    return {"_traces": [], "_implicit": None, "_approved": set(), "_replaced": None}
 
 
 def _require_signature(name: str, function: Any) -> None:
