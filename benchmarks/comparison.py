@@ -27,6 +27,8 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
 
 SAMPLES, TRAINING, SIDE = 4096, (8, 16, 32, 64, 128, 256, 512), 40
+# The most polynomials for least squares and for sparse regression, and the modes that the second fits one by one.
+DENSE_TERMS, SPARSE_TERMS, SPARSE_MODES = 1000, 6500, 40
 FOLDER = Path(__file__).parent / "comparison-results"
 MEASURES = "each sample", "mean", "standard deviation", "99% quantile"
 # The file, the sizes, the title and the tolerances.
@@ -81,7 +83,8 @@ class Case:
 
     def theirs(self) -> Iterator[Point]:
         points, rng = peers.standardised(self.samples), np.random.default_rng(0)
-        bases = peers.chaos_bases(points, self.uniform, 1000)
+        bases = peers.chaos_bases(points, self.uniform, SPARSE_TERMS)
+        (widest, degrees), bases = bases[-1], [each for each in bases if len(each[1]) <= DENSE_TERMS]
         for runs in TRAINING:
             drawn = [self.errors(self.exact[rng.choice(SAMPLES, runs, replace=False)]) for _ in range(8)]
             yield "Monte Carlo", runs, np.sqrt(np.mean(np.square(drawn), axis=0)).tolist()
@@ -90,6 +93,9 @@ class Case:
             U, S, Vh = np.linalg.svd(known, full_matrices=False)
             forms = [partial(lambda *given, V=Vh: peers.chaos(*given) @ V, *each, U * S) for each in bases[:12]]
             yield self.best("polynomial chaos (chaospy)", runs, list(forms))
+            sparse = partial(peers.sparse_chaos, widest, degrees, (U * S)[:, :SPARSE_MODES])
+            forms = [partial(lambda k, f=sparse, V=Vh: f(k) @ V[:SPARSE_MODES], runs // each) for each in (2, 4, 8)]
+            yield self.best("sparse polynomial chaos", runs, list(forms))
             fits = [partial(peers.gaussian_process, points[:runs], known, points, [kind]) for kind in peers.KERNELS]
             yield self.best("Gaussian process (scikit-learn)", runs, [partial(lambda f: f()[0], each) for each in fits])
 

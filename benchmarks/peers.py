@@ -76,6 +76,17 @@ def chaos(basis: Any, degrees: Any, values: Any) -> Any:
     return weighted @ np.linalg.lstsq(weighted[: len(values)], values)[0]
 
 
+def sparse_chaos(basis: Any, degrees: Any, values: Any, terms: int) -> Any:
+    """scikit-learn's orthogonal matching pursuit, for each column of `values`. It favours the low degrees."""
+    from sklearn.linear_model import orthogonal_mp
+
+    known = basis[: len(values)]
+    scale = 0.6**degrees / np.linalg.norm(known, axis=0)
+    found = orthogonal_mp(np.asfortranarray(known * scale), values, n_nonzero_coefs=min(terms, len(degrees)))
+    used = np.flatnonzero(found.any(axis=1))
+    return basis[:, used] @ (scale[used, None] * found[used])
+
+
 def reduced_basis(operator: Any, fields: Any, trajectories: Any, loads: Any, dt: float, modes: int) -> Any:
     """pyMOR's POD and Galerkin projection for u′ + operator(k) u = load by backward Euler, with DEIM of the fields k.
 
