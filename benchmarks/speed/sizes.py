@@ -31,7 +31,7 @@ def growth() -> list[bool]:
 
 def break_even() -> list[bool]:
     """Nonlinear Burgers, tol = 1e-4, 2,000 steps: times faster than plain NumPy, and than solve_full."""
-    for size, samples in (201, 200), (401, 400), (801, 800), (101, 10_000), (10_001, 100):
+    for size, samples in (51, 50), (101, 100), (201, 200), (401, 400), (801, 800), (101, 10_000), (10_001, 100):
         with compiling("always"):
             problem = burgers_nonlinear(samples, points=size)
             solve(problem, 30)
