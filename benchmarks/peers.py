@@ -24,7 +24,7 @@ def polynomials(points: Any, values: Any, at: Any) -> list[Any]:
     """By least squares, for each total degree that the runs determine."""
     d, found = points.shape[1], []
     for degree in itertools.takewhile(lambda degree: math.comb(d + degree, d) <= len(points), range(40)):
-        powers = np.array([np.bincount(c, minlength=d + 1)[1:] for c in _choices(d, degree)])
+        powers = _powers(d, degree)
         tables = (np.polynomial.hermite_e.hermevander(each, degree) for each in (points, at))
         known, wanted = (table[:, np.arange(d), powers].prod(axis=2) for table in tables)
         scale = np.linalg.norm(wanted, axis=0)
@@ -32,8 +32,10 @@ def polynomials(points: Any, values: Any, at: Any) -> list[Any]:
     return found
 
 
-def _choices(d: int, degree: int) -> list[Any]:
-    return [np.array(each, int) for each in itertools.combinations_with_replacement(range(d + 1), degree)]
+def _powers(d: int, degree: int) -> Any:
+    """(terms, d): each input's power in every term up to this total degree."""
+    choices = itertools.combinations_with_replacement(range(d + 1), degree)
+    return np.array([np.bincount(np.array(each, int), minlength=d + 1)[1:] for each in choices])
 
 
 def gaussian_process(points: Any, values: Any, at: Any, kinds: Sequence[str] = KERNELS) -> list[Any]:
@@ -64,7 +66,7 @@ def chaos_bases(points: Any, uniform: bool, most_terms: int) -> list[Any]:
     d, law = points.shape[1], chaospy.Uniform(-(3**0.5), 3**0.5) if uniform else chaospy.Normal()
     degree = max(each for each in range(1, 21) if math.comb(d + each, d) <= most_terms or each == 1)
     table = chaospy.generate_expansion(degree, law, normed=True)(points)  # the basis is a product of these
-    powers = np.array([np.bincount(c, minlength=d + 1)[1:] for c in _choices(d, degree)])
+    powers = _powers(d, degree)
     basis = np.transpose([table[each[each > 0], :, np.flatnonzero(each)].prod(axis=0) for each in powers])
     degrees = powers.sum(axis=1)
     return [(basis[:, degrees <= each], degrees[degrees <= each]) for each in range(1, degree + 1)]

@@ -29,7 +29,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from implicit import module
+from implicit import module, of_step
 from paper.plots import claim
 from running import apart, run_named
 from simulated import Simulated
@@ -187,9 +187,9 @@ def explicit(case: Case) -> list[bool]:
 
 def solve_aquifer(workers: int, cells: int = 64) -> tuple[float, float, Any]:
     """The call's seconds by the clock and on the processor, and the mean."""
-    step, y0, samples, dt, steps = module("tests", "implicit_cases").aquifer(10_000, cells)
+    call, _ = of_step(*module("tests", "implicit_cases").aquifer(10_000, cells))
     start, used = time.perf_counter(), time.process_time()
-    solution = tw.solve(Traced(step=step), (0, dt * steps), y0, samples, dt=dt, tol=1e-3, workers=workers)
+    solution = call(workers=workers)
     return time.perf_counter() - start, time.process_time() - used, solution.final.mean()
 
 

@@ -61,7 +61,7 @@ class Trace:
     result: Template
     guards: list[tuple[Template, Array]]
     iterates: bool  # whether it followed an example through a loop
-    loops: bool  # whether the function works entry by entry
+    loops: bool  # whether the function works entry by entry, or makes a long chain of sweeps
     checks: bool  # whether the function tests the state and may raise, which the graph does not
     ensemble: Params | None  # the samples that it holds for, if they decided a branch
     deciding: set[str]  # the parameters that did
