@@ -3,7 +3,7 @@
 `aquifer` times the implicit groundwater problem on two local workers and in one process, in about three minutes.
 `model` predicts it on more workers, from CPU times and bytes, so it may share the machine.
 
-The other four cases take an hour, and need Dask. In two the columns dominate, and in two the rows.
+The other four cases take an hour and a half, and need Dask. In two the columns dominate, and in two the rows.
 Workers are for slow solvers, so these are two: the examples' C kernel through `Patches`, and a plain NumPy RK4 step of
 1D reactive flow with fifth-order WENO fluxes through `Traced`. Times are of the whole call. Local workers start within
 it, and the Dask cluster before it. Every process gets the same allocator settings, since Dask's own make NumPy's large
