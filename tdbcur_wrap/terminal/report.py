@@ -84,7 +84,7 @@ def cost(stats: Stats) -> dict[str, str]:
     one = stats.seconds / stats.plain_runs
     return {
         "plain runs": f"{stats.plain_runs:,.1f}, each the solver's own {one:.3g} s for one sample",
-        "speed-up": f"{stats.speedup:,.2f} times, measured against a plain run for every sample",
+        "speed-up": f"{stats.speedup:,.2f} times, against plain runs of the samples one at a time",
     }
 
 
