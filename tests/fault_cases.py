@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import resource
 import signal
+import subprocess
 import sys
 import time
 from contextlib import suppress
@@ -138,6 +139,18 @@ def endless_program(folder, **options):
     script = 'sleep 600 & touch "$0/pid-$$" "$0/pid-$!"; wait'
     program = Executable(["sh", "-c", script, str(folder), "{{nu}}"], folder=folder / "runs")
     tw.solve_full(Sealed(fine=program), (0, 1), None, {"nu": [1.0]}, **options)
+
+
+def stalls_once_the_program_starts(folder):
+    """As on a busy machine, where the program may get ahead of the process that started it."""
+    start = subprocess.Popen.__init__
+
+    def slowly(self, *arguments, **options):
+        start(self, *arguments, **options)
+        time.sleep(600 if options.get("cwd") else 0)
+
+    subprocess.Popen.__init__ = slowly
+    endless_program(folder)
 
 
 def signals_itself(folder, setting):

@@ -7,7 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from fault_cases import ended, endless_program, eventually, noted, signals_itself, stalls, started, status
+from fault_cases import (
+    ended,
+    endless_program,
+    eventually,
+    noted,
+    signals_itself,
+    stalls,
+    stalls_once_the_program_starts,
+    started,
+    status,
+)
 from solvers import draws, reference, relative, ring, run, slope, with_hooks
 
 import tdbcur_wrap as tw
@@ -46,6 +56,15 @@ def test_a_program_and_its_children_end_with_the_run(number, tmp_path):
     programs = noted(tmp_path, 2)
     os.kill(child.pid, number)
     assert status(child) == -number and ended(programs)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the program is found through /proc")
+def test_a_program_ends_with_a_run_that_is_killed_while_starting_it(tmp_path):
+    (folder := tmp_path / "a $b 'c' *").mkdir()
+    child = started(stalls_once_the_program_starts, folder)
+    programs = noted(folder, 2)
+    child.kill()
+    assert status(child) == -signal.SIGKILL and ended(programs)
 
 
 @pytest.mark.parametrize("setting", ["own", "compiled", "ignored", "forked"])

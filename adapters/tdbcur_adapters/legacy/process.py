@@ -14,8 +14,15 @@ from tdbcur_adapters.legacy.kept import contents
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 TAIL_BYTES, TAIL_LINES = 2000, 20
+SHELL = "/bin/sh"
 # It reads a process group, and kills that when its input closes, as happens if this process is killed.
-GUARD = "/bin/sh", "-c", 'read group && { read end; kill -s KILL -- "-$group"; }'
+# If that comes before the group is named, it finds the program on Linux by the two files that it writes to.
+GUARD = """
+if read group; then read end; kill -s KILL -- "-$group"; exit; fi
+for each in /proc/[0-9]*; do
+    if [ "$each/fd/1" -ef "$1" ] || [ "$each/fd/2" -ef "$2" ]; then kill -s KILL -- "-${each#/proc/}"; fi
+done
+"""
 # Seconds of a wait after which a worker's thread can be interrupted.
 WAKING = 0.5
 
@@ -26,7 +33,7 @@ def run_program(command: list[str], folder: Path, stdin: Path | None, timeout: f
         source = files.enter_context((stdin or Path(os.devnull)).open("rb"))
         out, errors = (files.enter_context((folder / name).open("wb")) for name in (STDOUT, STDERR))
         try:
-            guard = files.enter_context(_guard())
+            guard = files.enter_context(_guard(folder))
             process = subprocess.Popen(
                 command, cwd=folder, stdin=source, stdout=out, stderr=errors, start_new_session=True
             )
@@ -77,14 +84,14 @@ def _logs(folder: Path, log: str | None) -> dict[str, Path]:
 
 
 @contextlib.contextmanager
-def _guard() -> Iterator[Callable[[int], object]]:
+def _guard(folder: Path) -> Iterator[Callable[[int], object]]:
     """A function that names a process group, which then cannot outlive this process."""
-    if not os.path.exists(GUARD[0]):
+    if not os.path.exists(SHELL):
         yield lambda group: None
         return
-    nowhere = subprocess.DEVNULL
+    nowhere, command = subprocess.DEVNULL, [SHELL, "-c", GUARD, "guard", str(folder / STDOUT), str(folder / STDERR)]
     with subprocess.Popen(
-        GUARD, 0, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, start_new_session=True
+        command, 0, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, start_new_session=True
     ) as sh:
         try:
             yield lambda group: sh.stdin and sh.stdin.write(b"%d\n" % group)
