@@ -40,7 +40,7 @@ class Factored(NamedTuple):
 def truncated(left: Any, right: Any, rank: int) -> State:
     """The best approximation of left · rightᵀ at `rank`, by thin factorisations alone."""
     (P, A), (Q, B) = _qr(left), _qr(right)
-    U, S, Wh = np.linalg.svd(A @ B.T)
+    U, S, Wh = _svd(A @ B.T)
     return State(P @ U[:, :rank], np.diag(S[:rank]), Q @ Wh[:rank].T)
 
 
@@ -148,6 +148,16 @@ def _rk4(rates: Callable[..., tuple[Any, ...]], t: float, dt: float, *parts: Any
     for step in dt / 2, dt / 2, dt:
         slopes.append(rates(t + step, *(part + step * rate for part, rate in zip(parts, slopes[-1], strict=True))))
     return [part + dt / 6 * (a + 2 * (b + c) + d) for part, a, b, c, d in zip(parts, *slopes, strict=True)]
+
+
+def _svd(matrix: Any) -> Any:
+    """LAPACK's faster driver can fail on a finite matrix, which must not count as the method diverging."""
+    try:
+        return np.linalg.svd(matrix)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise
+    return scipy.linalg.svd(matrix, lapack_driver="gesvd")
 
 
 def _qr(matrix: Any) -> Any:

@@ -1,6 +1,6 @@
-"""Loops compiled by Numba, which the framework and the adapters share. Nothing here is public.
+"""Loops compiled by Numba, and an SVD, which the framework and the adapters share. Nothing here is public.
 
-This module, `schedule` and `ufuncs` load without Numba. Import any other only where `wanted()` holds.
+This module, `schedule`, `svd` and `ufuncs` load without Numba. Import any other only where `wanted()` holds.
 """
 
 import os

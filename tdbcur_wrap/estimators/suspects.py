@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tdbcur_kernels.svd import pinv
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.history import History
 from tdbcur_wrap.linalg.cur import Rebuilt
@@ -63,7 +64,7 @@ def leaning_on_one_column(result: Rebuilt, estimate: float, tol: float) -> list[
     S, Y, c = result.state.S, result.state.Y, result.columns
     if S[0] == 0:
         return []
-    inverse, found = np.linalg.pinv(Y[c]), []
+    inverse, found = pinv(Y[c]), []
     relative = np.maximum(S / S[0], np.finfo(S.dtype).eps)
     distances = 1 / np.maximum(np.linalg.norm(inverse / relative[:, None], axis=0), 1)
     threshold = max(LONELY * estimate, tol / LONELY, LONELY * last_mode(S))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.linalg.factors import rank_for, round_off
 
@@ -27,7 +28,7 @@ def compress(blocks: Iterable[Array], keep: Callable[[Array], int]) -> tuple[Arr
             weight = np.transpose(np.linalg.qr(np.hstack([weight, Z]).T, mode="r"))
             pieces.append((None, Z))
             continue
-        renewed, S, _ = np.linalg.svd(np.hstack([U @ weight, block]), full_matrices=False)
+        renewed, S, _ = thin_svd(np.hstack([U @ weight, block]))
         width = max(1, min(rank_for(S, 0), keep(S)))
         onto = renewed[:, :width].conj().T
         pieces.append((onto @ U, onto @ block))

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tdbcur_kernels.svd import pinv, thin_svd
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.linalg.factors import Factors, from_basis, round_off, scaled
 
@@ -37,7 +38,7 @@ def rebuild(Q: Array, c: Index, p: Index, R: Array, scale: Array, sizes: Array |
     R, rows = scaled(R, scale[p]), Q[p]
     eps = np.finfo(Q.dtype).eps
     prior = np.ones(1, eps.dtype) if sizes is None else np.maximum(sizes / (sizes[0] or 1), eps**0.75)
-    Z = prior[:, None] * np.linalg.pinv(rows * prior, rtol=round_off(Q)) @ R
+    Z = prior[:, None] * pinv(rows * prior, rtol=round_off(Q)) @ R
     state = from_basis(Q, Z, scale)
     row_residual = np.empty(R.shape[1])
     for block in (slice(i, i + BLOCK) for i in range(0, len(row_residual), BLOCK)):
@@ -54,7 +55,7 @@ def fill_weights(C: Array, own: Index, scale: Array) -> Array:
     `scale` is (support, 1). The result is (calls, support, rows): C C[own]⁺, with only the directions at
     round-off dropped.
     """
-    L, sigma, Wh = np.linalg.svd(scaled(C[:, own], scale[own]), full_matrices=False)
+    L, sigma, Wh = thin_svd(scaled(C[:, own], scale[own]))
     # Judge round-off against the whole support: the rows may still be flat when the halo is not.
     size = np.maximum(sigma[:, :1], np.abs(scaled(C, scale)).max(axis=(1, 2))[:, None])
     kept = sigma > np.maximum(round_off(C) * size, np.finfo(C.dtype).tiny)

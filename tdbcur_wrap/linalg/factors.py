@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array, Index
 
 
@@ -54,7 +55,7 @@ class Factors:
         if np.all(self.scale == self.scale[0]):
             return self.U, self.S * self.scale[0], self.Y
         modes = self.scale * self.U * self.S
-        Q, _, Wh = np.linalg.svd(modes, full_matrices=False)
+        Q, _, Wh = thin_svd(modes)
         modes = modes @ Wh.conj().T
         S = np.linalg.norm(modes, axis=0)
         U = np.divide(modes, S, out=Q, where=S > 0)
@@ -101,7 +102,7 @@ def orthonormal(columns: Array) -> Array:
 def from_basis(Q: Array, Z: Array, scale: Array) -> Factors:
     """The factors of diag(scale) Q Z, for an orthonormal Q (n, r) and any Z (r, s)."""
     P, R = scipy.linalg.qr(Z.T, mode="economic", check_finite=False)  # LAPACK's own SVD of Zᵀ makes more copies
-    L, S, Wh = np.linalg.svd(R, full_matrices=False)
+    L, S, Wh = thin_svd(R)
     return Factors(Q @ Wh.T, S, P @ L, scale)
 
 

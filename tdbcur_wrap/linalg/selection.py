@@ -94,7 +94,7 @@ def unusual(Y: Array, samples: Index) -> Array:
 
 def inverse_norm(block: Array) -> float:
     """‖block⁺‖ for a matrix of full column rank, and infinity for any other."""
-    smallest = float(np.linalg.svd(block, compute_uv=False)[-1])
+    smallest = float(np.linalg.svdvals(block)[-1])
     return 1 / smallest if smallest > 0 and len(block) >= block.shape[1] else np.inf
 
 

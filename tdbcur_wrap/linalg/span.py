@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array
 
 # Snapshots taken in at once. Their Gram matrix is factorised, so more cost more each, and fewer use BLAS less well.
@@ -41,7 +42,7 @@ class Span:
         """The fewest modes, one at least, that leave the blocks a root mean square error of `cut`; and their sizes."""
         if not len(self._vectors):
             return np.eye(self._vectors.shape[1], 1, dtype=self._vectors.dtype), np.ones(1)
-        U, S, _ = np.linalg.svd(self._weight, full_matrices=False)
+        U, S, _ = thin_svd(self._weight)
         count = max(1, np.count_nonzero(np.cumsum(S[::-1] ** 2) > cut**2 * self._blocks))
         return self._vectors.T @ U[:, :count], S[:count] / np.sqrt(self._blocks)
 

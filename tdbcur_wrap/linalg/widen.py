@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
 
@@ -50,7 +51,7 @@ def widen(state: Factors, rank: int, hints: Callable[[int], Array], pinned: tupl
     S[:live] = state.S[:live]
     Y = state.Y[:, :live]
     smooth = hints(rank).astype(Y.dtype)
-    unseen = np.linalg.svd(smooth - Y @ (Y.conj().T @ smooth), full_matrices=False)[0]
+    unseen = thin_svd(smooth - Y @ (Y.conj().T @ smooth))[0]
     units = (np.arange(len(Y))[:, None] == pinned).astype(Y.dtype)
     U = _extend(state.U[:, :rank], state.U[:, :0], rank)
     return Factors(U, S, _extend(Y, np.hstack([units, unseen]), rank), state.scale)
@@ -59,7 +60,7 @@ def widen(state: Factors, rank: int, hints: Callable[[int], Array], pinned: tupl
 def corrected(state: Factors, pinned: Index, exact: Array) -> Factors:
     """`state`, widened for the `pinned` samples, with `exact` (n, k) in place of their columns. Y keeps its span."""
     change = scaled(exact - state.columns(pinned), state.scale) @ state.Y[pinned].conj()
-    U, S, Wh = np.linalg.svd(state.U * state.S + change, full_matrices=False)
+    U, S, Wh = thin_svd(state.U * state.S + change)
     return Factors(U, S, state.Y @ Wh.T, state.scale)
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.history import Plan
@@ -122,7 +123,7 @@ class ClassicMethod:
             audit(model, columns.last_call, patch)
         scale = model.layout.scale(columns.final)
         rows = self._advance_rows(state, patch, columns.results, scale, step)
-        basis, sizes, _ = np.linalg.svd(scaled(columns.final, scale), full_matrices=False)
+        basis, sizes, _ = thin_svd(scaled(columns.final, scale))
         return rebuild(basis[:, :rank], columns.samples, patch.rows, rows, scale, sizes[:rank])
 
     def _advance_rows(self, state: Factors, patch: Patch, slopes: tuple[Array, ...], scale: Array, step: Step) -> Array:

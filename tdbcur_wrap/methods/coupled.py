@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.history import Plan
@@ -40,7 +41,7 @@ class CoupledMethod(ClassicMethod):
             )
             self._require_finite(state, t + dt, on_rows, on_columns, columns)
             scale = model.layout.scale(on_columns)
-            basis, sizes, _ = np.linalg.svd(scaled(on_columns, scale), full_matrices=False)
+            basis, sizes, _ = thin_svd(scaled(on_columns, scale))
             return rebuild(basis, columns, rows, on_rows, scale, sizes)
 
         for node, weights in zip(tableau.c.tolist(), tableau.A, strict=True):

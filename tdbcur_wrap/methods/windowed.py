@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.errors import WorkerError
 from tdbcur_wrap.history import Plan
@@ -115,7 +116,7 @@ class WindowedMethod:
         early = start.U[:, : start.numerical_rank]
         if early.shape[1] < start.rank:  # some modes have yet to appear, so look a quarter of the way in
             state = columns.history[max(self.stepper.stages, len(columns.history) // 4)]
-            U, S, _ = np.linalg.svd(scaled(state, self.stepper.model.layout.scale(state)), full_matrices=False)
+            U, S, _ = thin_svd(scaled(state, self.stepper.model.layout.scale(state)))
             early = U[:, : rank_for(S, float(np.finfo(S.dtype).eps) ** 0.75)]
         return early.size > 0 and inverse_norm(early[rows]) > OUTRUN * inverse_norm(basis[rows])
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import Array
 from tdbcur_wrap.errors import InputError, suggest, warn
 from tdbcur_wrap.inputs.coordinates import MOST_OPTIONS, Coordinates
@@ -29,7 +30,7 @@ class Domain:
             raise InputError("No parameter varies among these samples, so there is nothing to fit. Vary one.")
         margin = MARGIN * np.ptp(points, axis=0)
         self._low, self._high = points.min(axis=0) - margin, points.max(axis=0) + margin
-        _, spreads, axes = np.linalg.svd(np.linalg.qr(points, mode="r"), full_matrices=False)
+        _, spreads, axes = thin_svd(np.asarray(np.linalg.qr(points, mode="r")))
         self._whitening = axes.T / (spreads + 1e-6 * spreads[0])
         self._reach = FURTHEST * np.linalg.norm(points @ self._whitening, axis=1).max()
 

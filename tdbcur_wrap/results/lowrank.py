@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.inputs.layout import Layout
@@ -252,7 +253,7 @@ class LowRank:
         array([5.])
         """
         left, right, _ = self._deviations(self._shares(weights, signed=False))
-        shapes, deviations, _ = np.linalg.svd(left @ right.T, full_matrices=False)
+        shapes, deviations, _ = thin_svd(left @ right.T)
         return self._layout.unflatten(shapes.T), deviations**2
 
     def quantile(self, q: ArrayLike, *, rows: ArrayLike | None = None, weights: ArrayLike | None = None) -> Any:

@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.inputs.coordinates import Coordinates
 from tdbcur_wrap.inputs.edge import edge
@@ -117,14 +118,14 @@ class Fit:
         """The modes that the runs so far need about their mean, at the time that needs the most."""
         values = self._relative(runs := self.runs)
         centred = np.moveaxis(values - values.mean(axis=0), 1, 0).reshape(len(self.errors), len(runs), -1)
-        return int((np.linalg.svd(centred, compute_uv=False) > tol * np.sqrt(len(runs))).sum(axis=1).max())
+        return int((np.linalg.svdvals(centred) > tol * np.sqrt(len(runs))).sum(axis=1).max())
 
     def states(self, cut: float, rank: int | None) -> list[Factors]:
         """The validation samples join the fit, unless the rank is given. A sample that was run has its own values."""
         runs = self.chosen if rank else self.runs
         layout, bases, coefficients = self._store.layouts[FINE], [], []
         for values in self._store.values(FINE, runs):
-            U, S, Wh = np.linalg.svd(scaled(values, scale := layout.scale(values)), full_matrices=False)
+            U, S, Wh = thin_svd(scaled(values, scale := layout.scale(values)))
             modes = max(1, rank_for(S, cut))
             bases.append((scale * U[:, :modes], scale))
             coefficients.append(Wh[:modes].T * S[:modes])

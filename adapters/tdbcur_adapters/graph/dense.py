@@ -18,6 +18,7 @@ import scipy.linalg
 
 from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index, Kernel
+from tdbcur_kernels.svd import thin_svd
 
 # Linearity holds within eps to this power, which leaves room for an iterative or ill-conditioned solve.
 LINEARITY_POWER = 0.45
@@ -130,6 +131,6 @@ def inexact(values: Array) -> Array:
 
 def _times_inverse(left: Array, right: Array, round_off: float) -> Array:
     """left · right⁺. The inverse is never formed: its round-off would swamp the large directions."""
-    L, sigma, Wh = np.linalg.svd(right, full_matrices=False)
+    L, sigma, Wh = thin_svd(right)
     kept = sigma > round_off
     return (left @ Wh[kept].conj().T / sigma[kept]) @ L[:, kept].conj().T

@@ -12,6 +12,7 @@ from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel
 from tdbcur_adapters.legacy.stitch import NEAR, near_walls, slots_within
 from tdbcur_adapters.states import Fields
+from tdbcur_kernels.svd import thin_svd
 
 # How much worse the fit may be in the corners than on the rows that it is made from. Less takes more separate calls.
 SLACK = 10
@@ -56,7 +57,7 @@ def fit(fields: Fields, known: Index, results: Array, inner: Index, rows: Index)
     field, peaks = np.searchsorted(fields.bounds, known, "right"), np.zeros(len(fields.bounds), results.real.dtype)
     np.maximum.at(peaks, field, abs(results).max(axis=1))
     sizes, q, p = np.where(peaks > 0, peaks, 1)[field], np.searchsorted(known, inner), np.searchsorted(known, rows)
-    U, S, Vh = np.linalg.svd(results[q] / sizes[q, None], full_matrices=False)
+    U, S, Vh = thin_svd(results[q] / sizes[q, None])
     kept = np.finfo(S.dtype).eps * len(S) * S[0] < S
     weights = (results[p] @ Vh[kept].conj().T / S[kept]) @ U[:, kept].conj().T / sizes[q]
     weights[np.isin(rows, inner)] = rows[np.isin(rows, inner), None] == inner

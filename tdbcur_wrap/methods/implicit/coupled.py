@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from tdbcur_kernels.svd import pinv, thin_svd
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.linalg.cur import Rebuilt, rebuild
@@ -58,13 +59,13 @@ def coupled_step(model: SchemeModel, state: Factors, rows: Index, columns: Index
     first = model.cross(t, lefts[0], np.ones(state.rank, real), state.Y, rows, columns)[0]
     R, across = on_rows[0], _dominant([state.Y, first.T / (np.abs(first).max() or 1)], len(columns))
     for turn in range(TURNS + 1):
-        C, seen = advance(1, None, across @ np.linalg.pinv(across[columns]), on_columns)
+        C, seen = advance(1, None, across @ pinv(across[columns]), on_columns)
         scale = layout.scale(np.hstack(seen))
         if turn < TURNS:
             down = _dominant([scaled(each, scale) for each in seen], len(columns))
-            R, seen = advance(0, scale * down @ scaled(np.linalg.pinv(down[rows]), scale[rows].T), None, on_rows)
+            R, seen = advance(0, scale * down @ scaled(pinv(down[rows]), scale[rows].T), None, on_rows)
             across = _dominant([scaled(each, scale[rows]).T for each in seen], len(columns))
-    basis, sizes, _ = np.linalg.svd(scaled(C, scale), full_matrices=False)
+    basis, sizes, _ = thin_svd(scaled(C, scale))
     result = rebuild(basis, columns, rows, R, scale, sizes)
     if model.scheme.levels == 1:
         return result
@@ -74,5 +75,5 @@ def coupled_step(model: SchemeModel, state: Factors, rows: Index, columns: Index
 
 
 def _dominant(blocks: list[Array], most: int) -> Array:
-    U, S, _ = np.linalg.svd(np.hstack(blocks), full_matrices=False)
+    U, S, _ = thin_svd(np.hstack(blocks))
     return U[:, : int(np.clip(rank_for(S, 1e3 * round_off(S)), 1, most))]

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from tdbcur_kernels.svd import pinv
 from tdbcur_wrap.arrays import Array, Index
 from tdbcur_wrap.hooks.model import NEW, Model, Patch
 from tdbcur_wrap.inputs.clock import Step
@@ -138,7 +139,7 @@ def _reduce_solves(window: Window) -> SolveRows:
         rows=rows,
         project=projected,
     )
-    fit = np.linalg.pinv(basis.modes[rows]) / basis.scale[rows].T
+    fit = pinv(basis.modes[rows]) / basis.scale[rows].T
     return SolveRows(rows, max(sizes), len(tracks[0].solutions), fit, start)
 
 

@@ -58,7 +58,7 @@ class Trial:
         tracks = tracks_from(self._study, samples, self._state.columns(samples), self._steps)
         self._require_room(tracks)
         final = np.array([track.states[-1] for track in tracks]).T
-        S = np.linalg.svd(scaled(final, layout.scale(final)), compute_uv=False)
+        S = np.linalg.svdvals(scaled(final, layout.scale(final)))
         cut = max(CUT * min(float(S[-1] / (S[0] or 1)), 0.1), 100 * round_off(final))
         snapshots = Snapshots(layout, tracks, tracks, self._stops, cut)
         window = self._window(snapshots, self._basis(snapshots), 0)
