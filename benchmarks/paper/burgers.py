@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from paper.burgers_runs import ADAPTIVE, DT, TIMES, baseline, full_model, ours, scaling, solution
 from paper.plots import COLOURS, NAMES, beside, claim, figure
@@ -70,6 +71,9 @@ def _nonlinear_diffusion() -> list[bool]:
             print(f"{method:<9}", *(f"{run.errors[-1]:.1e} in {run.seconds:.0f} s;" for run in own))
         errors.set(title="Ranks 6, 12 and 18", xlabel="t", ylabel="error", yscale="log")
         cost.set(title="Ranks 6 to 18", xlabel="seconds", ylabel="error at t = 5", xscale="log", yscale="log")
+        cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        cost.xaxis.set_major_formatter("{x:g}")
+        cost.set_xticks([], minor=True)
     exact = np.linalg.svdvals(full_model(True)[-1])
     print("SVD      ", *(f"{np.linalg.norm(exact[rank:]) / np.linalg.norm(exact):.1e};" for rank in RANKS))
     best, rivals = runs["windowed"][-1], [runs["prk4"][-1], runs["bug"][-1]]

@@ -1,6 +1,7 @@
 """The runs of the Burgers study. Errors are against plain NumPy/SciPy on the same draws."""
 
 import time
+import timeit
 from typing import Any, NamedTuple
 
 import baselines
@@ -101,9 +102,8 @@ def scaling(size: int) -> dict[str, float]:
             model.run(y0.U @ y0.Y[i : i + 16].T, xi[i : i + 16], None, dt, steps)
 
     def per_step(run: Any, steps: int) -> float:
-        began = time.perf_counter()
-        run(steps)
-        return 1e3 * (time.perf_counter() - began) / steps
+        """The median of three, which leaves out a run that compiles."""
+        return 1e3 * float(np.median(timeit.repeat(lambda: run(steps), "gc.enable()", repeat=3, number=1))) / steps
 
     return {
         "full": per_step(full, 50) * size / 128,
