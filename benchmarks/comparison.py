@@ -18,10 +18,10 @@ import numpy as np
 import peers
 import scipy.sparse as sp
 from implicit import module
-from public import plain
 from running import run_named
 from scipy import stats
 from scipy.sparse.linalg import splu
+from traced import plain
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
@@ -56,7 +56,7 @@ class Case:
         }
         self.samples, started = tw.draw(laws, SAMPLES, design="sobol", seed=0), time.process_time()
         each = [{key: values[j] for key, values in self.samples.items()} for j in range(SAMPLES)]
-        self.exact = np.array([plain(self.step, self.y0, params, self.dt, self.steps) for params in each])
+        self.exact = np.array([plain({"step": self.step}, self.y0, params, self.dt, self.steps) for params in each])
         self.one, self.truth = (time.process_time() - started) / SAMPLES, moments(self.exact)
 
     def errors(self, found: Any) -> list[float]:

@@ -1,25 +1,29 @@
 """The price of error control: a run under tol = 1e-3, beside the best fixed rank and oversampling, or every sample.
 
-Costs are CPU time in plain runs. The best fixed rank is searched for beforehand, with no validation samples: for each
-oversampling, the least rank whose error on `CHECKED` samples is within tol. The cheapest of those is then timed again.
+Costs are CPU time in plain runs of the solver's own loop, which is timed before and after. The best fixed rank is
+searched for beforehand, with no validation samples: for each oversampling, the least rank whose error on `CHECKED`
+samples is within tol. The cheapest of those is then timed again.
 """
 
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import implicit
 import numpy as np
-from implicit import module
+from implicit import Run, module
 from running import run_named
 from tolerance import by_field
+from traced import STEPS, plain
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
 
-TOL, SAMPLES, CHECKED = 1e-3, 2000, 40
+TOL, SAMPLES, CHECKED, LOOPED = 1e-3, 2000, 40, 5
 
 
 def timed(problem: tw.Problem, entry: Callable[..., tw.Solution] = tw.solve, **options: Any) -> tuple[float, Any]:
@@ -30,12 +34,11 @@ def timed(problem: tw.Problem, entry: Callable[..., tw.Solution] = tw.solve, **o
 
 
 def beside_fixed(
-    problem: tw.Problem, most: float, guess: int, oversamplings: tuple[int, ...], or_full: float = 0
+    problem: tw.Problem, loop: Run, most: float, guess: int, oversamplings: tuple[int, ...], or_full: float = 0
 ) -> list[bool]:
     """It may cost `most` times the best fixed rank, or `or_full` times every sample."""
     few = {name: values[:CHECKED] for name, values in problem.samples.items()}
-    seconds, full = timed(tw.Problem(problem.solver, problem.t_span, problem.y0, few, problem.dt), tw.solve_full)
-    one, exact = seconds / CHECKED, by_field(full.final)
+    exact = by_field(timed(replace(problem, samples=few), tw.solve_full)[1].final)
 
     def error(solution: tw.Solution) -> float:
         ours = np.split(solution.final.U * solution.final.S @ solution.final.Y[:CHECKED].T, len(exact))
@@ -59,7 +62,9 @@ def beside_fixed(
             found.append(min(met, key=lambda each: each[1]))
             guess = found[-1][1]
     _, rank, rows = min(found)
+    before = implicit.timed(loop, few, range(LOOPED))[0]
     (ours, solution), (best, least) = timed(problem, tol=TOL), fixed(rank, rows)
+    one = (before + implicit.timed(loop, few, range(LOOPED, 2 * LOOPED))[0]) / 2
     print(
         f"  {ours / one:.0f} plain runs, error {error(solution):.1e}, rank up to {solution.stats.max_rank}, "
         f"{solution.stats.redone_windows} windows redone\n  rank {rank} with {rows} more rows: {best / one:.0f} runs, "
@@ -76,13 +81,16 @@ def random_field(name: str, guess: int, oversamplings: tuple[int, ...]) -> list[
         xi = xi[
             (module("tests", "implicit_cases").expansion(56, 0.25, 30, 2) @ xi.T).max(axis=(0, 1)) < 2 * np.log(9.5)
         ]
-    samples = {"xi": xi[:SAMPLES]}
-    return beside_fixed(tw.Problem(Traced(step=step), (0, dt * steps), y0, samples, dt), 1.4, guess, oversamplings)
+    problem = tw.Problem(Traced(step=step), (0, dt * steps), y0, {"xi": xi[:SAMPLES]}, dt)
+    return beside_fixed(problem, partial(plain, {"step": step}, y0, dt=dt, steps=steps), 1.4, guess, oversamplings)
 
 
 def course_code(name: str, side: int, guess: int) -> list[bool]:
     codes = module("tests", "course_codes")
-    return beside_fixed(codes.problem(getattr(codes, name), side, SAMPLES, 1000), 2, guess, (5, 30), 1.25)
+    make = getattr(codes, name)
+    function, y0, dt, _ = make(side)
+    loop = partial(plain, function, y0, dt=dt)
+    return beside_fixed(codes.problem(make, side, SAMPLES, STEPS), loop, 2, guess, (5, 30), 1.25)
 
 
 def no_low_rank() -> list[bool]:

@@ -16,21 +16,12 @@ import numpy as np
 from implicit import module
 from running import apart, run_named
 from threadpoolctl import threadpool_limits
-from traced import flat
+from traced import flat, plain
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
 
 TOL, TIMED = 1e-3, 12
-
-
-def plain(step: Any, y0: Any, params: dict[str, Any], dt: float, steps: int) -> Any:
-    start = y0(params) if callable(y0) else y0
-    u: Any = {name: field.copy() for name, field in start.items()} if isinstance(start, dict) else start.copy()
-    for i in range(steps):
-        result = step(i * dt, dt, u, params)
-        u = u if result is None else result
-    return flat(u)
 
 
 def measure(file: str, name: str, count: int, sizes: dict[str, int], **options: Any) -> tuple[float, float, float]:
@@ -42,7 +33,7 @@ def measure(file: str, name: str, count: int, sizes: dict[str, int], **options: 
         samples = {"xi": more[[(modes @ xi).max() < 2 * np.log(9.5) for xi in more]][:count]}
 
     def loop(some: range) -> list[Any]:
-        return [plain(step, y0, {key: each[j] for key, each in samples.items()}, dt, steps) for j in some]
+        return [plain({"step": step}, y0, {key: each[j] for key, each in samples.items()}, dt, steps) for j in some]
 
     with threadpool_limits(1), warnings.catch_warnings(action="always"):
         times = [time.process_time()]

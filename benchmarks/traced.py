@@ -26,10 +26,10 @@ def flat(state: Any) -> Any:
     return np.concatenate([np.ravel(part) for part in parts])
 
 
-def plain(function: dict[str, Any], y0: Any, params: dict[str, float], dt: float) -> Any:
+def plain(function: dict[str, Any], y0: Any, params: dict[str, Any], dt: float, steps: int = STEPS) -> Any:
     start = y0(params) if callable(y0) else y0
     u: Any = {name: field.copy() for name, field in start.items()} if isinstance(start, dict) else start.copy()
-    for t in (dt * np.arange(STEPS)).tolist():
+    for t in (dt * np.arange(steps)).tolist():
         if "step" in function:
             result = function["step"](t, dt, u, params)
             u = u if result is None else dict(zip(u, result, strict=True)) if isinstance(result, tuple) else result

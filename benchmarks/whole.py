@@ -20,7 +20,7 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Sealed
 from tdbcur_wrap.terminal.targets import load_problem
 
-SAMPLES, WITNESSES = 3000, 8
+SAMPLES, WITNESSES, ROUNDS = 3000, 8, 3
 
 
 def relative(found: Any, exact: Any) -> float:
@@ -105,9 +105,13 @@ def auto_courses() -> list[bool]:
 
 
 def auto_beside_windows(file: str, name: str, count: int) -> list[bool]:
-    auto, windowed = (apart(partial(measure, method=each), file, name, count, {}) for each in ("auto", "windowed"))
-    print(f"  ratio {auto[1] / windowed[1]:.2f} (at most 1.2)")
-    return [auto[1] <= 1.2 * windowed[1], auto[2] <= TOL]
+    ratios, errors = [], []
+    for _ in range(ROUNDS):
+        auto, windowed = (apart(partial(measure, method=each), file, name, count, {}) for each in ("auto", "windowed"))
+        ratios.append(auto[1] / windowed[1])
+        errors.append(auto[2])
+    print(f"  ratios {np.round(ratios, 2)}, with a median of {np.median(ratios):.2f} (at most 1.2)")
+    return [float(np.median(ratios)) <= 1.2, max(errors) <= TOL]
 
 
 CASES: dict[str, Callable[[], list[bool]]] = {
