@@ -98,6 +98,15 @@ def link_public_names(app: Sphinx, tree: nodes.document) -> None:
             code.replace_self(link)
 
 
+def keep_numbers_whole(app: Sphinx, tree: nodes.document, page: str) -> None:
+    """A browser would break 1e-3 at its minus sign."""
+    for text in list(tree.findall(nodes.Text)):
+        parts = re.split(r"(\d[\d.]*e-\d+)", text)
+        if len(parts) > 1 and isinstance(text.parent, nodes.paragraph | nodes.strong):
+            spans = (nodes.inline("", each, classes=["number"] * (i % 2)) for i, each in enumerate(parts))
+            text.parent.replace(text, list(spans))
+
+
 def write_mathml(writer: Any, node: nodes.Element) -> None:
     block = isinstance(node, nodes.math_block)
     writer.body.append(convert(node.astext(), display="block" if block else "inline"))
@@ -113,4 +122,5 @@ def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("source-read", expand)
     app.connect("doctree-read", link_public_names)
+    app.connect("doctree-resolved", keep_numbers_whole)
     app.connect("build-finished", write_index)
