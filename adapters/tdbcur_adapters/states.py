@@ -1,6 +1,7 @@
 """One sample's state as the user's code sees it: an array in the shape of y0, or a dict of fields."""
 
 import math
+import time
 from collections.abc import Mapping
 from itertools import accumulate
 from typing import Any
@@ -58,6 +59,15 @@ def like(params: Any, values: Any) -> Any:
 
 def some_samples(params: Mapping[str, Array], which: int | slice) -> Any:
     return like(params, {name: values[which] for name, values in params.items()})
+
+
+def timed(params: Any, function: Any, *arguments: Any) -> Any:
+    """Call the user's function, and count its time towards a plain run. `params` is the hook's argument."""
+    started = time.perf_counter()
+    result = function(*arguments)
+    seconds = time.perf_counter() - started
+    getattr(params, "_own_seconds", []).append(seconds)
+    return result
 
 
 def transposed(matrix: Array) -> Array:

@@ -69,15 +69,17 @@ class Model:
         self.column_entries = 0
         self.row_entries = 0
         self.watch = Stopwatch()
+        self._own_seconds: list[float] = []
         self.updates_in_place = False
 
     def columns(self, t: float, dt: float, state: Array, batch: Batch) -> Array:
         """The column hook's result for `state` (n, k)."""
         shape = state.shape
         self.column_entries += state.size
+        self._own_seconds.clear()
         started = time.perf_counter()
         result = self._call(self.column_hook, t, batch, dt=dt, state=state, columns=batch.columns)
-        self.watch.add(time.perf_counter() - started, shape[1])
+        self.watch.add(time.perf_counter() - started, shape[1], sum(self._own_seconds))
         if result is None and self.kind == "step":
             result, self.updates_in_place = state, True
         return self._checked(self.column_hook, t, result, shape)
@@ -242,8 +244,9 @@ class Model:
 
     def _call(self, name: str, t: float, batch: Batch, **arguments: Any) -> Any:
         function, pick = self._direct[name]
-        arguments["t"], arguments["params"] = t, Params(batch.params)
-        arguments["params"].ensemble = self.samples.values
+        params = Params(batch.params)
+        params.ensemble, params._own_seconds = self.samples.values, self._own_seconds
+        arguments["t"], arguments["params"] = t, params
         arguments["size"], arguments["y0_shape"] = self.size, self._y0_shape
         try:
             if self.layout.unused:

@@ -22,6 +22,7 @@ class Params(dict[str, Any]):
     """Parameter values by name, with a useful error for a name that is not there."""
 
     ensemble: Mapping[str, Array]  # in a hook's argument: the values of every sample
+    _own_seconds: list[float]  # there too: our adapters add the time of each call of the user's function
 
     def __missing__(self, name: str) -> Any:
         raise MissingNameError(

@@ -181,7 +181,7 @@ class WorkerPool(InProcess):
             raise pickle.loads(outcome.error) from RemoteTraceback(f"\n{outcome.traceback}")
         self.bench.model.column_entries += outcome.entries[0]
         self.bench.model.row_entries += outcome.entries[1]
-        self.bench.model.watch.add(*outcome.timed)
+        self.bench.model.watch.merge(outcome.watch, self.count)
         return outcome.value
 
     def _blame(self, job: Job) -> dict[Job, Any]:

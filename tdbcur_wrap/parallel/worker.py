@@ -12,7 +12,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
@@ -50,7 +50,7 @@ class Job:
 class Outcome:
     value: Any = None
     entries: tuple[int, int] = (0, 0)  # from the column hook and from the row hook
-    timed: tuple[float, int] = (0, 0)  # seconds on whole samples, and how many they were
+    watch: Stopwatch = field(default_factory=Stopwatch)
     error: bytes | None = None
     traceback: str = ""
 
@@ -74,7 +74,7 @@ def perform(job: Job) -> Outcome | None:
             watch = bench.model.watch = Stopwatch()
             with numerical_conditions(), users_threads():
                 value = job.task(bench, job.samples, job.state, *job.shared)
-            return Outcome(value, (bench.model.column_entries, bench.model.row_entries), (watch.seconds, watch.columns))
+            return Outcome(value, (bench.model.column_entries, bench.model.row_entries), watch)
     except (Exception, SystemExit, Abandoned) as error:
         if isinstance(error, ModuleNotFoundError):
             error.add_note(_lacking(error))

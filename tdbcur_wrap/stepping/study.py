@@ -74,13 +74,14 @@ class Study:
     @property
     def full_seconds(self) -> float:
         """What running every sample would take, as far as the calls so far have shown. Infinite before any."""
-        one = np.fmin(self.runs.pace * self.clock.total, self.plain_run / self.stepper.pool.count)
-        return float(one * self.model.samples.count) if one > 0 else np.inf
+        pace = np.fmin(self.runs.pace, self.model.watch.per_call * self.stepper.stages / self.stepper.pool.count)
+        one = float(pace) * self.clock.total
+        return one * self.model.samples.count if one > 0 else np.inf
 
     @property
     def plain_run(self) -> float:
         """The seconds that the solver takes for one sample from start to end, as far as its calls have shown."""
-        return self.model.watch.per_call * self.clock.total * self.stepper.stages
+        return self.model.watch.own_per_call * self.clock.total * self.stepper.stages
 
     def check(self, *, thorough: bool, rows: bool = True) -> str | None:
         """Test the hooks against each other. The result is what the solver has to say about itself."""

@@ -15,7 +15,7 @@ from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel, Params, each_
 from tdbcur_adapters.legacy.sharing import MANY, Sharing
 from tdbcur_adapters.legacy.stacks import Samples, Stacks
 from tdbcur_adapters.legacy.stitch import near_walls
-from tdbcur_adapters.states import Fields, flattened, like, some_samples, transposed
+from tdbcur_adapters.states import Fields, flattened, like, some_samples, timed, transposed
 from tdbcur_wrap import TdbCurWarning, hookimpl
 
 # Cells tried when the kernel is examined, in groups: a small grid holds one group.
@@ -99,7 +99,7 @@ class Patches:
         self._cutter.grid(fields)
         for position, flat in enumerate(samples):
             given = _each(fields.split(flat), lambda field: np.asarray(field, order=self._order))
-            result = self._step(t, dt, given, self._coefficients, some_samples(params, position))
+            result = timed(params, self._step, t, dt, given, self._coefficients, some_samples(params, position))
             parts = fields.parts(given if result is None else result, "step")
             flat[:] = flattened(parts)
         return transposed(samples)

@@ -13,7 +13,7 @@ from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.guide import guide
 from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.states import Fields, flattened, some_samples, transposed
+from tdbcur_adapters.states import Fields, flattened, some_samples, timed, transposed
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
 from tdbcur_adapters.traced.forecast import slower_than_plain
@@ -160,10 +160,10 @@ class Traced:
     def _columns(
         self, t: float, dt: float, state: Array, params: Params, y0_shape: Any, solutions: Any = None
     ) -> Array:
-        fields, samples = Fields(y0_shape), transposed(state)
+        fields, samples, function = Fields(y0_shape), transposed(state), partial(timed, params, self._function)
         for position, flat in enumerate(samples):
             with capturing(solutions[position]) if solutions else nullcontext():
-                parts = self._call(fields, dt, t, fields.split(flat), some_samples(params, position))
+                parts = self._call(function, fields, dt, t, fields.split(flat), some_samples(params, position))
             result = flattened(parts)
             if result.dtype.kind == "c" != flat.dtype.kind:
                 raise AdapterError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
@@ -172,8 +172,7 @@ class Traced:
             flat[:] = result
         return transposed(samples)
 
-    def _call(self, fields: Fields, dt: float, t: Any, state: Any, params: Any) -> list[Any]:
-        function: Any = self._function
+    def _call(self, function: Any, fields: Fields, dt: float, t: Any, state: Any, params: Any) -> list[Any]:
         result = function(t, dt, state, params) if self._stepping else function(t, state, params)
         return fields.parts(state if result is None and self._stepping else result, self._name)
 
@@ -202,7 +201,7 @@ class Traced:
             if made_for == key and trace.holds_for(params) and trace.holds_at(t):
                 return trace
         fields = Fields(y0_shape)
-        call = partial(self._call, fields, dt)
+        call = partial(self._call, self._function, fields, dt)
         make = partial(record, Request(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
         trace = make(example)
         for test in [test for test in example.visits if test not in self._approved] if example else []:
