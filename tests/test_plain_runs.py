@@ -85,7 +85,7 @@ def slow_adapters(monkeypatch):
     monkeypatch.setattr(Fields, "split", slowly)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "regression"}, {"entry": tw.solve_full}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"method": "regression"}, {"entry": tw.solve_full}])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_plain_run_is_the_users_code_once_it_has_compiled(name, options, slow_adapters):
     CLOCK.set_up = 1e4
