@@ -11,19 +11,20 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import peers
 import scipy.sparse as sp
-from implicit import module
 from running import run_named
 from scipy import stats
 from scipy.sparse.linalg import splu
 from traced import plain
 
 import tdbcur_wrap as tw
+from problems import implicit_cases
 from tdbcur_adapters import Traced
 
 SAMPLES, TRAINING, SIDE = 4096, (8, 16, 32, 64, 128, 256, 512), 40
@@ -48,7 +49,9 @@ def moments(values: Any) -> list[Any]:
 class Case:
     def __init__(self, name: str) -> None:
         file, sizes, _, self.tols = PROBLEMS[name]
-        self.step, self.y0, given, self.dt, self.steps = getattr(module("tests", file), name)(SAMPLES, **sizes)
+        self.step, self.y0, given, self.dt, self.steps = getattr(import_module(f"problems.{file}"), name)(
+            SAMPLES, **sizes
+        )
         self.uniform = "xi" not in given
         laws = {
             key: stats.uniform(each.min(), np.ptp(each)) if self.uniform else stats.norm(scale=np.ones(each.shape[1]))
@@ -102,7 +105,7 @@ class Case:
     def reduced(self) -> Iterator[Point]:
         """The aquifer's operator is affine in its conductivity, though not in its inputs."""
         n, xi, x = SIDE, self.samples["xi"], np.linspace(0, 1, SIDE)
-        modes = module("tests", "implicit_cases").expansion(n, 0.25, 30, 2).reshape(n * n, -1)
+        modes = implicit_cases.expansion(n, 0.25, 30, 2).reshape(n * n, -1)
         D, eye = sp.diags([-1.0, 1.0], [0, 1], (n - 1, n)), sp.eye(n)
         G, river = sp.vstack([sp.kron(D, eye), sp.kron(eye, D)]).tocsr() * n, 2.0 * n * n * (np.arange(n * n) < n)
         well = 40 * np.exp(-((x[:, None] - 0.6) ** 2 + (x - 0.4) ** 2) / 0.01).ravel()

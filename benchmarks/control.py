@@ -15,12 +15,13 @@ from typing import Any
 
 import implicit
 import numpy as np
-from implicit import Run, module
+from implicit import Run
 from running import run_named
 from tolerance import by_field
 from traced import STEPS, plain
 
 import tdbcur_wrap as tw
+from problems import course_codes, explicit_cases, implicit_cases
 from tdbcur_adapters import Traced
 
 TOL, SAMPLES, CHECKED, LOOPED = 1e-3, 2000, 40, 5
@@ -75,28 +76,25 @@ def beside_fixed(
 
 
 def random_field(name: str, guess: int, oversamplings: tuple[int, ...]) -> list[bool]:
-    step, y0, samples, dt, steps = getattr(module("tests", "explicit_cases"), name)(2 * SAMPLES)
+    step, y0, samples, dt, steps = getattr(explicit_cases, name)(2 * SAMPLES)
     xi = samples["xi"]
     if name == "slab":  # a few of its samples are unstable at its dt, and would be all of the norm
-        xi = xi[
-            (module("tests", "implicit_cases").expansion(56, 0.25, 30, 2) @ xi.T).max(axis=(0, 1)) < 2 * np.log(9.5)
-        ]
+        xi = xi[(implicit_cases.expansion(56, 0.25, 30, 2) @ xi.T).max(axis=(0, 1)) < 2 * np.log(9.5)]
     problem = tw.Problem(Traced(step=step), (0, dt * steps), y0, {"xi": xi[:SAMPLES]}, dt)
     return beside_fixed(problem, partial(plain, {"step": step}, y0, dt=dt, steps=steps), 1.4, guess, oversamplings)
 
 
 def course_code(name: str, side: int, guess: int) -> list[bool]:
-    codes = module("tests", "course_codes")
-    make = getattr(codes, name)
+    make = getattr(course_codes, name)
     function, y0, dt, _ = make(side)
     loop = partial(plain, function, y0, dt=dt)
-    return beside_fixed(codes.problem(make, side, SAMPLES, STEPS), loop, 2, guess, (5, 30), 1.25)
+    return beside_fixed(course_codes.problem(make, side, SAMPLES, STEPS), loop, 2, guess, (5, 30), 1.25)
 
 
 def no_low_rank() -> list[bool]:
     """no_low_rank: sound on a ring of 1,000 cells with 1,000 samples, whose speed is a rough random field"""
-    cases, cells = module("tests", "implicit_cases"), 1000
-    modes, x = cases.expansion(cells, 0.03, 60), np.arange(cells) / cells
+    cells = 1000
+    modes, x = implicit_cases.expansion(cells, 0.03, 60), np.arange(cells) / cells
 
     def step(t: float, dt: float, w: Any, params: Any) -> Any:
         flow = w["flow"] - dt * cells * (np.roll(w["level"], -1) - w["level"])
@@ -104,7 +102,7 @@ def no_low_rank() -> list[bool]:
         return {"level": level, "flow": flow}
 
     y0 = {"level": np.exp(-(((x - 0.5) / 0.005) ** 2)), "flow": 0 * x}
-    problem = tw.Problem(Traced(step=step), (0, 0.5), y0, cases.normal(0, 1000, 60), 0.5 / cells)
+    problem = tw.Problem(Traced(step=step), (0, 0.5), y0, implicit_cases.normal(0, 1000, 60), 0.5 / cells)
     (ours, solution), (full, _) = timed(problem, tol=TOL), timed(problem, tw.solve_full)
     print(f"  {ours:.1f} s by {solution.stats.method}, {ours / full:.2f} times running every sample (at most 1.25)")
     return [ours <= 1.25 * full]

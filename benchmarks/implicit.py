@@ -20,14 +20,15 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import tdbcur_wrap as tw
+from problems import implicit_cases
 from tdbcur_adapters import Traced
 
 TOL = 1e-3
 Run = Callable[[dict[str, Any]], Any]  # one sample's final state, from its parameters
 
 
-def module(folder: str, name: str) -> Any:
-    sys.path.append(str(Path(__file__).parent.parent / folder))
+def from_examples(name: str) -> Any:
+    sys.path.append(str(Path(__file__).parent.parent / "examples"))
     return importlib.import_module(name)
 
 
@@ -74,14 +75,13 @@ def of_step(step: Any, y0: Any, samples: Any, dt: float, steps: int) -> tuple[An
 
 
 def aquifer_of(count: int, cells: int, steps: int, most: float, each: int) -> bool:
-    cases = module("tests", "implicit_cases")
-    step, y0, samples, dt, _ = cases.aquifer(count, cells)
+    step, y0, samples, dt, _ = implicit_cases.aquifer(count, cells)
 
     def careful(params: dict[str, Any]) -> Any:
-        own, systems = cases.spsolve, []
-        cases.spsolve = lambda A, b: systems.append((A, b))  # the step from zero shows the matrix and the well
+        own, systems = implicit_cases.spsolve, []
+        implicit_cases.spsolve = lambda A, b: systems.append((A, b))  # the step from zero shows the matrix and the well
         step(0, dt, y0(params), params)
-        cases.spsolve, ((A, well),) = own, systems
+        implicit_cases.spsolve, ((A, well),) = own, systems
         solve = splu(A).solve
         return loop(lambda t, dt, u, p: solve(u + well * (1 + np.sin(20 * t))), y0, dt, steps, params)
 
@@ -107,12 +107,12 @@ def large() -> list[bool]:
 
 def soil() -> list[bool]:
     """soil: 3,000 unknowns, 12 inputs, 150 steps, a matrix that depends on the state, 10,000 samples"""
-    return [measure(*of_step(*module("tests", "implicit_cases").soil(10_000)), 400, 40)]
+    return [measure(*of_step(*implicit_cases.soil(10_000)), 400, 40)]
 
 
 def elements() -> list[bool]:
     """elements: scikit-fem, 16,000 unknowns, 8 inputs, 20 steps, 10,000 samples. The time includes `assembler`"""
-    example, nodes = module("examples", "finite_elements"), 16_000
+    example, nodes = from_examples("finite_elements"), 16_000
     samples, steps = {"xi": np.random.default_rng(0).standard_normal((10_000, example.INPUTS))}, 20
     step, y0 = example.make_step(nodes, lambda build, _: build), np.zeros(nodes)
 
@@ -134,13 +134,13 @@ def elements() -> list[bool]:
 
 def reaction_of(shape: tuple[int, ...], each: int) -> bool:
     """An autocatalytic front, u + v → 2v, whose rate is a lognormal field of 12 inputs."""
-    cases, cells, end, dt = module("tests", "implicit_cases"), shape[0], 1.0, 0.05
-    modes, x = cases.expansion(cells, 0.25, 12, len(shape)).reshape(-1, 12), (np.arange(cells) + 0.5) / cells
+    cells, end, dt = shape[0], 1.0, 0.05
+    modes, x = implicit_cases.expansion(cells, 0.25, 12, len(shape)).reshape(-1, 12), (np.arange(cells) + 0.5) / cells
     jump = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(cells - 1, cells)) * cells
     line: Any = -jump.T @ jump
     L = scipy.sparse.csr_array(line if len(shape) == 1 else scipy.sparse.kronsum(line, line))
     seed = np.exp(-20 * sum(np.meshgrid(*[(x - 0.3) ** 2] * len(shape)))).ravel()
-    y0, samples = np.array([1 - 0.5 * seed, 0.5 * seed]), cases.normal(0, 10_000, 12)
+    y0, samples = np.array([1 - 0.5 * seed, 0.5 * seed]), implicit_cases.normal(0, 10_000, 12)
 
     def rhs(t: float, w: Any, params: dict[str, Any]) -> Any:
         reaction = 5 * np.exp(0.3 * (modes @ params["xi"])) * w[0] * w[1]

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import tdbcur_wrap as tw
-from tdbcur_wrap.inputs.samples import make_samples
+from tdbcur_wrap.sampling.samples import make_samples
 
 MOST_MEMORY = 5  # times the file's size
 FIELDS = ("gaussian", 0.1, 0.99), ("matern52", 0.3, 0.99), ("matern32", 0.3, 0.99), ("exponential", 0.3, 0.9)

@@ -10,15 +10,16 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-from implicit import module
 from running import apart, run_named
 from threadpoolctl import threadpool_limits
 from traced import flat, plain
 
 import tdbcur_wrap as tw
+from problems import course_solvers, implicit_cases
 from tdbcur_adapters import Traced
 
 TOL, TIMED = 1e-3, 12
@@ -26,9 +27,9 @@ TOL, TIMED = 1e-3, 12
 
 def measure(file: str, name: str, count: int, sizes: dict[str, int], **options: Any) -> tuple[float, float, float]:
     """The gain, the cost in plain runs, and the error."""
-    step, y0, samples, dt, steps = getattr(module("tests", file), name)(count, **sizes)
+    step, y0, samples, dt, steps = getattr(import_module(f"problems.{file}"), name)(count, **sizes)
     if name == "slab":  # a few of its samples are unstable at its dt
-        modes = module("tests", "implicit_cases").expansion(sizes["n"], 0.25, 30, 2).reshape(-1, 30)
+        modes = implicit_cases.expansion(sizes["n"], 0.25, 30, 2).reshape(-1, 30)
         more = np.random.default_rng(0).standard_normal((2 * count, 30))
         samples = {"xi": more[[(modes @ xi).max() < 2 * np.log(9.5) for xi in more]][:count]}
 
@@ -61,9 +62,7 @@ def one(file: str, name: str, count: int, target: float = 0, **sizes: int) -> li
 
 def courses() -> list[bool]:
     """courses: the median gain of ten, at their usual sizes; the target is 20"""
-    results = [
-        apart(measure, "course_solvers", make.__name__, 1000, {}) for make in module("tests", "course_solvers").ALL
-    ]
+    results = [apart(measure, "course_solvers", make.__name__, 1000, {}) for make in course_solvers.ALL]
     gains, _, errors = np.transpose(results)
     print(f"  median {np.median(gains):.0f} times faster")
     return [np.median(gains) >= 20, errors.max() <= TOL]

@@ -1,21 +1,20 @@
-"""`Traced` on the local solvers of tests/course_codes.py, beside a plain loop over the samples.
+"""`Traced` on the local solvers of problems/course_codes.py, beside a plain loop over the samples.
 
 Each has 10,000 unknowns or more, 10,000 samples and 1,000 steps, at tol = 1e-3. The low-rank time is that of the whole
 call, with recording and witnesses. The loop is timed on a few samples, before and after, and those give the error too.
 """
 
-import importlib
 import sys
 import time
 import timeit
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import tdbcur_wrap as tw
+from problems import course_codes as codes
 
 SAMPLES, STEPS, TIMED, TOL = 10_000, 1000, 3, 1e-3
 TARGET = 100
@@ -89,8 +88,6 @@ def recording_cost(codes: Any, make: Any) -> None:
 
 
 def main() -> int:
-    sys.path.append(str(Path(__file__).parent.parent / "tests"))
-    codes = importlib.import_module("course_codes")
     with threadpool_limits(1):
         results = [measure(codes, make) for make in codes.LOCAL if make.__name__ in sys.argv[1:] or not sys.argv[1:]]
         for make in codes.LOCAL:

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from implicit import module
 from peers import gaussian_process, polynomials, standardised
 from public import TOL, measure
 from running import apart, run_named
 
 import tdbcur_wrap as tw
+from problems import course_solvers, whole_problems
 from tdbcur_adapters import Sealed
 from tdbcur_wrap.terminal.targets import load_problem
 
@@ -42,12 +42,12 @@ def in_hindsight(points: Any, exact: Any, tol: float, fit: Callable[..., list[An
 
 def fits() -> list[bool]:
     """fits: at most 1.3 times the runs of the better peer in hindsight, and the validation runs"""
-    problems, claims = module("tests", "whole_problems"), []
-    for make in problems.SMOOTH:
+    claims = []
+    for make in whole_problems.SMOOTH:
         run, samples, tol = make(SAMPLES)
         solution, exact = (
             tw.solve(Sealed(fine=run), (0, 1), None, samples, tol=tol, t_eval=[1]),
-            problems.every_run(run, samples),
+            whole_problems.every_run(run, samples),
         )
         ours, error, points = (
             solution.stats.fine_runs,
@@ -67,12 +67,12 @@ def fits() -> list[bool]:
 
 def jump() -> list[bool]:
     """jump: a response that jumps for some of 1,000 samples, where tol must not be claimed and missed"""
-    problems, claims = module("tests", "whole_problems"), []
+    claims = []
     for share in 0.3, 0.03, 0.003:
-        run, samples, tol = problems.ignition(1000, share)
+        run, samples, tol = whole_problems.ignition(1000, share)
         with warnings.catch_warnings(action="ignore"):
             solution = tw.solve(Sealed(fine=run), (0, 1), None, samples, tol=tol, t_eval=[1])
-        error = relative(solution.final.to_dense(), problems.every_run(run, samples))
+        error = relative(solution.final.to_dense(), whole_problems.every_run(run, samples))
         print(f"  for {share:.1%}: {solution.stats.method}, {solution.stats.fine_runs} runs, error {error:.0e}")
         claims.append(error <= tol)
     return claims
@@ -97,7 +97,7 @@ def modflow() -> list[bool]:
 
 def auto_courses() -> list[bool]:
     """auto_courses: the ten course solvers with 10,000 samples; the median's target is 40"""
-    names = [make.__name__ for make in module("tests", "course_solvers").ALL]
+    names = [make.__name__ for make in course_solvers.ALL]
     found = [apart(partial(measure, method="auto"), "course_solvers", name, 10_000, {}) for name in names]
     _, runs, errors = np.transpose(found)
     print(f"  median {np.median(runs):.0f} plain runs")

@@ -29,12 +29,13 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from implicit import module, of_step
+from implicit import of_step
 from paper.plots import claim
 from running import apart, run_named
 from simulated import Simulated
 
 import tdbcur_wrap as tw
+from problems import implicit_cases
 from tdbcur_adapters import Traced
 from tdbcur_wrap.parallel import pool as workers_pool
 
@@ -187,7 +188,7 @@ def explicit(case: Case) -> list[bool]:
 
 def solve_aquifer(workers: int, cells: int = 64) -> tuple[float, float, Any]:
     """The call's seconds by the clock and on the processor, and the mean."""
-    call, _ = of_step(*module("tests", "implicit_cases").aquifer(10_000, cells))
+    call, _ = of_step(*implicit_cases.aquifer(10_000, cells))
     start, used = time.perf_counter(), time.process_time()
     solution = call(workers=workers)
     return time.perf_counter() - start, time.process_time() - used, solution.final.mean()

@@ -4,6 +4,7 @@ The names here are the public interface. The modules below are not.
 """
 
 from tdbcur_wrap.api import check, describe, load, solve, solve_full
+from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.errors import (
     HookError,
     InputError,
@@ -19,7 +20,6 @@ from tdbcur_wrap.inputs.field import RandomField
 from tdbcur_wrap.methods.classic import Classic
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.parallel.pool import Factory
-from tdbcur_wrap.problem import Problem
 from tdbcur_wrap.results.lowrank import LowRank
 from tdbcur_wrap.results.solution import Solution
 

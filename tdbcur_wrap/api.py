@@ -8,20 +8,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tdbcur_wrap.conditions import run_conditions
+from tdbcur_wrap.arguments.clock import make_clock
+from tdbcur_wrap.arguments.problem import Problem
+from tdbcur_wrap.base.conditions import run_conditions
 from tdbcur_wrap.errors import InputError, NonFiniteError
 from tdbcur_wrap.hooks.binding import has_rows, is_sealed, marked
 from tdbcur_wrap.hooks.effects import without_effect
-from tdbcur_wrap.inputs.clock import make_clock
 from tdbcur_wrap.methods.classic import Classic
 from tdbcur_wrap.methods.marches import check_marches
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.parallel.pool import built
-from tdbcur_wrap.problem import Problem
-from tdbcur_wrap.progress import Progress, showing_progress
+from tdbcur_wrap.pipeline.progress import Progress, showing_progress
+from tdbcur_wrap.pipeline.run import Run
+from tdbcur_wrap.pipeline.settings import DEFAULT_TOL, Settings, checked_tol, make_loop, make_settings, require_feasible
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.run import Run
-from tdbcur_wrap.settings import DEFAULT_TOL, Settings, checked_tol, make_loop, make_settings, require_feasible
 from tdbcur_wrap.stepping.pilots import StepTooLong
 from tdbcur_wrap.stepping.study import Study, make_study
 from tdbcur_wrap.whole_runs.choice import cheaper, explained

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.inputs.clock import Clock, Step
+from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
 

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tdbcur_wrap.arrays import NO_INDICES, Array
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.history import History, Measure, Plan, RestorePoint, Window
-from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.linalg.widen import corrected, widen

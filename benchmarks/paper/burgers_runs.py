@@ -4,12 +4,12 @@ import time
 import timeit
 from typing import Any, NamedTuple
 
-import baselines
 import numpy as np
-from plain import PlainBurgers
 
 import tdbcur_wrap as tw
 from paper.store import once
+from problems import baselines
+from problems.plain import PlainBurgers
 from tdbcur_problems import burgers, burgers_nonlinear
 
 DT, STRIDE = 2.5e-4, 400

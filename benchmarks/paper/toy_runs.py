@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import baselines
 import numpy as np
 import scipy.linalg
 
 import tdbcur_wrap as tw
 from paper.store import once
+from problems import baselines
 from tdbcur_problems import toy, toy_rank5
 from tdbcur_wrap.linalg.selection import inverse_norm, select
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from paper.plots import claim
-from plain import NU, PlainBurgers, rk4
 
 import tdbcur_wrap as tw
+from problems.plain import NU, PlainBurgers, rk4
 from speed.timing import seconds, solve
 from tdbcur_problems import burgers
 

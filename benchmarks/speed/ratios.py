@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import baselines
 import numpy as np
 from paper.burgers_runs import factored_slope
 from paper.plots import claim
-from plain import PlainBurgers, PlainChannel, rk4
 
 import tdbcur_wrap as tw
+from problems import baselines
+from problems.plain import PlainBurgers, PlainChannel, rk4
 from speed.timing import Timer, at_its_best, compiling, per_step, plain_burgers, seconds, side_by_side, solve
 from tdbcur_problems import adr, burgers, burgers_nonlinear
 from tdbcur_problems.channel import line_operators

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from paper.plots import claim, figure
-from plain import PlainBurgers
 from running import apart, peak_gb
 
 import tdbcur_wrap as tw
+from problems.plain import PlainBurgers
 from speed.timing import compiling, per_step, plain_burgers, solve
 from tdbcur_problems import burgers, burgers_nonlinear
 

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from plain import PlainBurgers
 
 import tdbcur_wrap as tw
+from problems.plain import PlainBurgers
 
 BLOCKS = 1, 2, 4, 8, 16, 32, 64, 128, 256
 Timer = Callable[[], float]

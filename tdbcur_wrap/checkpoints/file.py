@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import digest
+from tdbcur_wrap.base.arrays import digest
 from tdbcur_wrap.checkpoints.schema import decode, encode, from_format_1
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.history import Saved

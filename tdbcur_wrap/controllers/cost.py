@@ -13,9 +13,9 @@ from collections import deque
 
 import numpy as np
 
+from tdbcur_wrap.base.memory import memory_limit, require_memory
 from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.history import History, Plan
-from tdbcur_wrap.inputs.memory import memory_limit, require_memory
 from tdbcur_wrap.stepping.study import Study
 
 # More redo less work in a rollback, and take more memory.

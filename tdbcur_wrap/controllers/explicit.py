@@ -9,7 +9,7 @@ until then, as if their errors added in squares. A window's own error is a multi
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.controllers.tolerance import GREAT_CAUTION, LIMIT, Tolerance, inherited
 from tdbcur_wrap.history import History, Measure, Plan, RestorePoint, Window
 from tdbcur_wrap.linalg.factors import last_mode, round_off

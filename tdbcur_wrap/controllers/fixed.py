@@ -1,6 +1,6 @@
 """Hold the rank as given, and accept every window."""
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.history import History, Measure, Plan, Window
 from tdbcur_wrap.linalg.factors import rank_for

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost
 from tdbcur_wrap.errors import NoLowRank, NonFiniteError
 from tdbcur_wrap.history import History, Measure, Plan, Window

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdbcur_wrap.arrays import TINY, Array
+from tdbcur_wrap.base.arrays import TINY, Array
 from tdbcur_wrap.estimators.validation import Unchecked, moved
 from tdbcur_wrap.history import History, Measure, Plan, RestorePoint, Window
 from tdbcur_wrap.linalg.factors import Factors, from_product

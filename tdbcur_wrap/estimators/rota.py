@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.inputs.edge import edge, extremes
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.sampling.edge import edge, extremes
 
 # Where samples far outnumber unknowns, a window may spend as much on spot checks as on this many rows, up to a
 # limit, and as much again on further validation samples.

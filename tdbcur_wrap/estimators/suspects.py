@@ -3,7 +3,7 @@
 import numpy as np
 
 from tdbcur_kernels.svd import pinv
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.history import History
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import last_mode, noise_level, rank_for

@@ -18,14 +18,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdbcur_wrap.arrays import TINY, Array, Index
+from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.estimators import suspects
 from tdbcur_wrap.estimators.rota import ROWS_WORTH, Rota
 from tdbcur_wrap.history import History, Measure, RestorePoint, Window
-from tdbcur_wrap.inputs.clock import Clock, Step
-from tdbcur_wrap.inputs.samples import Samples
 from tdbcur_wrap.linalg.factors import Factors, scaled
 from tdbcur_wrap.linalg.selection import leverage, unusual
+from tdbcur_wrap.sampling.samples import Samples
 from tdbcur_wrap.stepping.study import Study
 
 # Standard errors of the squared estimate that its upper value adds.

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import HookError
 from tdbcur_wrap.hooks.model import Model, Patch, make_patch
-from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.sampling.samples import Batch
 
 # Two results agree within eps to this power: 2e-12 in double precision. That leaves room for another order
 # of operations, and none for another formula.

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import SolveError, TdbCurError
 from tdbcur_wrap.hooks.model import Model
-from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.sampling.samples import Batch
 
 T = TypeVar("T")
 # What SciPy says of a solve that fails, where it does not raise a `LinAlgError`.

@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import HookError, InputError, SolveError, TdbCurError
 from tdbcur_wrap.hooks.agreement import Call, allowance, differing, narrow_adjacency, require_same_rows
 from tdbcur_wrap.hooks.blame import blaming
 from tdbcur_wrap.hooks.cross import check_cross
 from tdbcur_wrap.hooks.initial import Initial
 from tdbcur_wrap.hooks.model import Model, Patch
-from tdbcur_wrap.inputs.clock import Clock, Step
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.sampling.samples import Batch
 
 # Relative sizes of the roughness. A smaller one is tried when the solver cannot take the one before.
 ROUGHNESS = (1e-2, 1e-6, 0.0)

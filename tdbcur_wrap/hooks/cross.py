@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import HookError
 from tdbcur_wrap.hooks.agreement import AUDIT_SLACK, Call, allowance, differing
 from tdbcur_wrap.hooks.initial import Initial
 from tdbcur_wrap.hooks.model import Model
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.memory import require_memory
 
 ROUGHNESS = 1e-2
 # Rows and columns tried at once by the cheap test.

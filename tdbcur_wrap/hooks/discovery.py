@@ -9,10 +9,10 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.errors import InputError, TdbCurError, warn
 from tdbcur_wrap.hooks.binding import HOOKS, MARK, bind
 from tdbcur_wrap.hooks.spec import PROJECT
-from tdbcur_wrap.problem import Problem
 
 
 @dataclass(frozen=True)

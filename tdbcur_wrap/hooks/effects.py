@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from tdbcur_wrap.arguments.clock import Clock
 from tdbcur_wrap.hooks.checks import rough_call
 from tdbcur_wrap.hooks.initial import Initial
 from tdbcur_wrap.hooks.model import Model
-from tdbcur_wrap.inputs.clock import Clock
-from tdbcur_wrap.inputs.samples import Batch, Params, Samples
+from tdbcur_wrap.sampling.samples import Batch, Params, Samples
 
 TIMES = 16
 

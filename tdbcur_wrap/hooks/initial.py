@@ -6,13 +6,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.layout import Layout, layout_of
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.layout import Layout, layout_of
-from tdbcur_wrap.inputs.samples import Params, Samples
 from tdbcur_wrap.linalg.compress import compress
 from tdbcur_wrap.linalg.factors import Factors, from_basis, from_product
 from tdbcur_wrap.results.lowrank import LowRank
+from tdbcur_wrap.sampling.samples import Params, Samples
 
 # Samples compressed at a time when y0 is a function. More amortise the projection; fewer save memory.
 COMPRESSION_BLOCK = 32

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index, read_only
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.scheme import Tableau
+from tdbcur_wrap.base.arrays import Array, Index, read_only
 from tdbcur_wrap.errors import HookError, NonFiniteError
 from tdbcur_wrap.hooks.binding import MARCHES, PAIRS, PLUGIN_HOOKS, bind, direct, solver_kind
 from tdbcur_wrap.hooks.stopwatch import Stopwatch
 from tdbcur_wrap.hooks.unused import around_unused
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.samples import Batch, Params, Samples
-from tdbcur_wrap.inputs.scheme import Tableau
 from tdbcur_wrap.results.lowrank import shaped
+from tdbcur_wrap.sampling.samples import Batch, Params, Samples
 
 # For each sample of a call, the key and the solution of each system that it solved.
 Solutions = list[list[tuple[Hashable, Array]]]

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any
 
 import pluggy
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 
 if TYPE_CHECKING:
-    from tdbcur_wrap.problem import Problem
+    from tdbcur_wrap.arguments.problem import Problem
     from tdbcur_wrap.results.lowrank import LowRank
 
 PROJECT = "tdbcur"

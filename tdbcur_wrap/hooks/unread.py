@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.hooks.initial import Initial
 from tdbcur_wrap.hooks.model import Model
-from tdbcur_wrap.inputs.samples import Params
-from tdbcur_wrap.problem import Problem
 from tdbcur_wrap.results.lowrank import LowRank
+from tdbcur_wrap.sampling.samples import Params
 
 
 class Watched(Mapping[str, Any]):

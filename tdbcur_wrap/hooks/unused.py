@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.layout import Layout
 
 OF_COLUMNS = "step_columns", "rhs_columns", "rebuilt_columns"
 OF_ROWS = "step_rows", "rhs_rows", "residual_rows", "filled_rows"

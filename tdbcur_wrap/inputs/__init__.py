@@ -1,1 +1,1 @@
-"""The boundary: what a user passes is checked here, once, and inner code trusts it."""
+"""Describe uncertain inputs, and draw samples of them."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.values import numeric_array, real_number
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.inputs.distributions import correlating
-from tdbcur_wrap.inputs.values import numeric_array, real_number
 
 
 def make_correlation(given: Any, names: list[str]) -> tuple[list[str], Array]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.inputs.field import RandomField
 

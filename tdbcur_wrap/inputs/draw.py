@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.memory import require_memory
+from tdbcur_wrap.base.values import whole_number
 from tdbcur_wrap.errors import InputError, suggest
-from tdbcur_wrap.inputs import salib, saltelli
+from tdbcur_wrap.inputs import salib
 from tdbcur_wrap.inputs.correlation import correlated, make_correlation
 from tdbcur_wrap.inputs.distributions import Source, source_of
-from tdbcur_wrap.inputs.memory import require_memory
-from tdbcur_wrap.inputs.samples import MOST_SAMPLES
-from tdbcur_wrap.inputs.values import whole_number
+from tdbcur_wrap.sampling import saltelli
+from tdbcur_wrap.sampling.samples import MOST_SAMPLES
 
 DESIGNS = ("random", "lhs", "sobol", "saltelli")
 MOST_SOBOL_AXES = 21_201  # SciPy's

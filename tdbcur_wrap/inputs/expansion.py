@@ -20,9 +20,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.memory import require_memory
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda d: np.exp(-0.5 * d * d),

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.memory import require_memory
+from tdbcur_wrap.base.values import numeric_array, real_number, whole_number
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.inputs.expansion import KERNELS, Wanted, expand
-from tdbcur_wrap.inputs.memory import require_memory
-from tdbcur_wrap.inputs.values import numeric_array, real_number, whole_number
 
 MOST_AXES = 3
 USUAL_SHARE = 0.99

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from tdbcur_wrap.errors import InputError, suggest
-from tdbcur_wrap.inputs.cells import is_number, number
-from tdbcur_wrap.inputs.files import as_text, opened
-from tdbcur_wrap.inputs.header import find_delimiter, is_comment, trimmed
+from tdbcur_wrap.tables.cells import is_number, number
+from tdbcur_wrap.tables.files import as_text, opened
+from tdbcur_wrap.tables.header import find_delimiter, is_comment, trimmed
 
 MOST_PARAMETERS = 10_000
 # What SALib's "bounds" are for each distribution.

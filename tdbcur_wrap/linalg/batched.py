@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from tdbcur_kernels import WIDTH
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 
 # The largest multiplier allowed in elimination without pivoting. It may lose about that factor in accuracy.
 MOST_MULTIPLIER = 1e3

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbcur_kernels.svd import pinv, thin_svd
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.factors import Factors, from_basis, round_off, scaled
 
 BLOCK = 4096  # samples whose residuals stay in cache

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 
 
 @dataclass(frozen=True, eq=False)

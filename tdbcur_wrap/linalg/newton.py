@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 
 # The residuals at `x` (unknowns, len(which)) of the systems `which`.
 Residual = Callable[[Array, Index], Array]

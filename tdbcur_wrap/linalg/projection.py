@@ -20,7 +20,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 
 # Rows at first, for each mode and besides; and their growth while the fit misses its accuracy.
 ROWS_PER_MODE, SPARE_ROWS, GROWTH = 2, 8, 1.4

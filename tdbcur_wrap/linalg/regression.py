@@ -21,7 +21,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dpotri
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 
 # Points that the likelihood is taken on. Each evaluation costs their cube.
 MOST_FOR_LIKELIHOOD = 320

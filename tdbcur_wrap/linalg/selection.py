@@ -11,7 +11,7 @@ Each function here picks rows greedily to keep that norm small.
 import numpy as np
 from scipy.linalg.lapack import dsyevr, zheevr
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.factors import round_off
 
 # Merits this close are a tie. In a symmetric problem round-off would otherwise choose, and differently on each machine.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 
 # Snapshots taken in at once. Their Gram matrix is factorised, so more cost more each, and fewer use BLAS less well.
 CHUNK = 48

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
 
 # The kernel's factorisation stops when no sample is less well represented than this.

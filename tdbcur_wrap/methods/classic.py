@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.values import positive_number, real_number, whole_number
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.hooks.agreement import audit
 from tdbcur_wrap.hooks.model import Patch
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.values import positive_number, real_number, whole_number
 from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
 from tdbcur_wrap.linalg.factors import Factors, scaled
 from tdbcur_wrap.linalg.selection import SELECTORS, select

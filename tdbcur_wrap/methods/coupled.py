@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.hooks.agreement import Call
 from tdbcur_wrap.hooks.cross import audit_cross
-from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.linalg.cur import Rebuilt, rebuild
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
 from tdbcur_wrap.linalg.selection import select

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import NonFiniteError
-from tdbcur_wrap.inputs.memory import require_memory
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.stepping.stepper import Stepper
 from tdbcur_wrap.stepping.study import Study

@@ -6,9 +6,9 @@ more accurate for it. A second-order wave equation magnifies one by 1/Δx², and
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.hooks.model import Model, Patch
-from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.linalg.factors import scaled
 
 # The logarithm of the growth that a jump may have in one window.

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import HookError, NonFiniteError
 from tdbcur_wrap.hooks.agreement import AGREEMENT_POWER, AUDIT_SLACK
 from tdbcur_wrap.hooks.checks import QUICK_SAMPLES, THOROUGH_TIMES, rough_call, row_groups, some_samples
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.methods.rows import Filled
+from tdbcur_wrap.sampling.samples import Batch
 from tdbcur_wrap.stepping.stepper import Stepper
 from tdbcur_wrap.stepping.study import Study
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from itertools import count
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.hooks.model import Model, Patch
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch
+from tdbcur_wrap.sampling.samples import Batch
 from tdbcur_wrap.stepping.stepper import Stepper
 
 

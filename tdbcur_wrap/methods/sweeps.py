@@ -6,14 +6,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from tdbcur_kernels import WIDTH
-from tdbcur_wrap.arrays import Array, Index, joined
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index, joined
 from tdbcur_wrap.hooks.agreement import Call
 from tdbcur_wrap.hooks.model import Model
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch, runs
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
 from tdbcur_wrap.parallel.shared_memory import SharedMemory
+from tdbcur_wrap.sampling.samples import Batch, runs
 from tdbcur_wrap.stepping.stepper import Stepper
 
 # Bytes in one block of samples, and the fewest samples in it. Larger blocks leave the cache, and smaller ones pay more

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.values import positive_number, whole_number
 from tdbcur_wrap.errors import WorkerError
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.hooks.agreement import audit
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.values import positive_number, whole_number
 from tdbcur_wrap.linalg.cur import Rebuilt, compiled_fill_weights, fill_weights, rebuild
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, rank_for, scaled
 from tdbcur_wrap.linalg.selection import inverse_norm, select

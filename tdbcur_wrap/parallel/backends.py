@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
-from tdbcur_wrap.conditions import most_threads, worker_threads
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.conditions import most_threads, worker_threads
+from tdbcur_wrap.base.signals import blocked, unbroken
 from tdbcur_wrap.errors import InputError, WorkerError, warn
 from tdbcur_wrap.parallel.shared_memory import FileSharedMemory, SharedMemory
 from tdbcur_wrap.parallel.worker import Job, Outcome, end, kill_descendants, perform, start_local
-from tdbcur_wrap.signals import blocked, unbroken
 from tdbcur_wrap.storage.scratch import scratch
 
 MOST_LOCAL_WORKERS = 1024

@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import WorkerError, warn
 from tdbcur_wrap.parallel.backends import Backend, Crash
 from tdbcur_wrap.parallel.shared_memory import DaskSharedMemory, SharedMemory, read_held

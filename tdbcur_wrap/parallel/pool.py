@@ -14,16 +14,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.conditions import users_threads
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.conditions import users_threads
+from tdbcur_wrap.base.signals import stop_if_signalled, unbroken
+from tdbcur_wrap.base.values import whole_number
 from tdbcur_wrap.errors import InputError, WorkerError
 from tdbcur_wrap.hooks.binding import marked
-from tdbcur_wrap.inputs.values import whole_number
 from tdbcur_wrap.parallel.backends import Backend, Crash, LocalBackend, history_places, processors
 from tdbcur_wrap.parallel.cluster import DaskBackend
 from tdbcur_wrap.parallel.shared_memory import History, SharedMemory
 from tdbcur_wrap.parallel.worker import Job, Outcome, Task
-from tdbcur_wrap.signals import stop_if_signalled, unbroken
 from tdbcur_wrap.storage.scratch import clear_leftovers
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 
 
 class SharedMemory:

@@ -17,8 +17,8 @@ from typing import Any
 
 import cloudpickle
 
-from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.conditions import numerical_conditions, users_threads
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.conditions import numerical_conditions, users_threads
 from tdbcur_wrap.errors import WorkerError
 from tdbcur_wrap.hooks.stopwatch import Stopwatch
 from tdbcur_wrap.parallel.shared_memory import HELD

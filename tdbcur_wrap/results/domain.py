@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError, suggest, warn
-from tdbcur_wrap.inputs.coordinates import MOST_OPTIONS, Coordinates
-from tdbcur_wrap.inputs.samples import Samples
+from tdbcur_wrap.sampling.coordinates import MOST_OPTIONS, Coordinates
+from tdbcur_wrap.sampling.samples import Samples
 
 # The share of a coordinate's range by which a sample may pass it, as a fresh draw from the same distribution does.
 MARGIN = 0.05

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import TINY, Array, Index
+from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.errors import InputError, warn
-from tdbcur_wrap.inputs.saltelli import Saltelli
-from tdbcur_wrap.inputs.samples import make_samples
 from tdbcur_wrap.linalg.factors import round_off
 from tdbcur_wrap.linalg.regression import Kernel, Regression, likeliest
 from tdbcur_wrap.results.domain import Domain
 from tdbcur_wrap.results.lowrank import LowRank, shaped
 from tdbcur_wrap.results.sampling import families
+from tdbcur_wrap.sampling.saltelli import Saltelli
+from tdbcur_wrap.sampling.samples import make_samples
 
 # Samples in the fit, which costs their cube.
 MOST_FITTED = 2500

@@ -6,9 +6,9 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.extras import optional
 from tdbcur_wrap.errors import InputError, warn
-from tdbcur_wrap.extras import optional
 from tdbcur_wrap.results.files import variable_name
 from tdbcur_wrap.results.lowrank import LowRank, fields_of
 from tdbcur_wrap.results.places import grids, make_mesh

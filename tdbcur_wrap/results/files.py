@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.memory import require_memory
 from tdbcur_wrap.results.lowrank import LowRank, shaped
 from tdbcur_wrap.results.solution import Course, Solution, Stats
 from tdbcur_wrap.storage.netcdf import File, create, get, put, reading, storable, to_json, writing

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import NO_INDICES, Array, Index
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
+from tdbcur_wrap.base.memory import require_memory
+from tdbcur_wrap.base.values import numeric_array, real_number, state_dtype, whole_number
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.memory import require_memory
-from tdbcur_wrap.inputs.values import numeric_array, real_number, state_dtype, whole_number
 from tdbcur_wrap.linalg.factors import from_basis, scaled
 from tdbcur_wrap.results.statistics import normalised, quantiles, spread
 

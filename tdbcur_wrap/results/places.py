@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.extras import optional
+from tdbcur_wrap.base.values import numeric_array, plain_array
 from tdbcur_wrap.errors import InputError, suggest
-from tdbcur_wrap.extras import optional
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.values import numeric_array, plain_array
 
 # A cell's type, by its number of corners. Four make a quadrilateral instead if the points lie in a plane.
 CELL_TYPES = {2: "line", 3: "triangle", 4: "tetra", 8: "hexahedron"}

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError, suggest, warn
-from tdbcur_wrap.inputs.layout import Layout
 from tdbcur_wrap.results.drawing import BLUE, ORANGE, Canvas, on_grid, on_mesh
 from tdbcur_wrap.results.lowrank import ALL, LowRank, fields_of
 from tdbcur_wrap.results.places import grids, make_mesh

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.layout import layout_of
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.layout import layout_of
 from tdbcur_wrap.results.lowrank import LowRank
 
 Function = Callable[[Any], Any]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.saltelli import Saltelli
 from tdbcur_wrap.results.lowrank import ALL, LowRank, pieces
+from tdbcur_wrap.sampling.saltelli import Saltelli
 
 # Rows drawn from each field, at s·r each. The error of the mean hardly depends on them; the other by a few per cent.
 ROWS = 128

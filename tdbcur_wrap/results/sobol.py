@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError, warn
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.saltelli import Saltelli
 from tdbcur_wrap.linalg.factors import round_off
 from tdbcur_wrap.results.lowrank import ALL, FullRank, LowRank, pieces
 from tdbcur_wrap.results.quantities import Function, Quantity
+from tdbcur_wrap.sampling.saltelli import Saltelli
 
 # Each batch costs n·r² for each index. With fewer, an interval's own width would scatter by over a sixth.
 BATCHES = 20

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import NO_INDICES, Array, Index
+from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
+from tdbcur_wrap.base.values import real_number
 from tdbcur_wrap.errors import InputError, warn
-from tdbcur_wrap.inputs.saltelli import Saltelli, recognise
-from tdbcur_wrap.inputs.values import real_number
 from tdbcur_wrap.results.emulator import Emulator
 from tdbcur_wrap.results.lowrank import LowRank
 from tdbcur_wrap.results.quantities import Function
 from tdbcur_wrap.results.sampling import SamplingError, sampling_error
 from tdbcur_wrap.results.sobol import Sobol, sobol_indices
 from tdbcur_wrap.results.table import write_table
+from tdbcur_wrap.sampling.saltelli import Saltelli, recognise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.values import checked_weights
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.values import checked_weights
 
 
 def normalised(weights: Any, count: int, *, signed: bool = True) -> Array:

@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.memory import require_memory
+from tdbcur_wrap.base.values import plain_array
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.memory import require_memory
-from tdbcur_wrap.inputs.values import plain_array
 from tdbcur_wrap.results.lowrank import ALL, LowRank
 from tdbcur_wrap.results.quantities import UNUSED_CELLS
 from tdbcur_wrap.storage.atomic import replacing, require_writable

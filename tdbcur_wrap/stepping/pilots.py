@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import MOST_STEPS, Clock, Step
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.hooks.initial import Initial
 from tdbcur_wrap.hooks.model import Model
-from tdbcur_wrap.inputs.clock import MOST_STEPS, Clock, Step
-from tdbcur_wrap.inputs.edge import CORNERS, edge
+from tdbcur_wrap.sampling.edge import CORNERS, edge
 from tdbcur_wrap.stepping.stepper import Stepper
 from tdbcur_wrap.stepping.whole import SchemeModel
 

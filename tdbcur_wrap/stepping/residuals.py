@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.clock import Clock
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import HookError, TdbCurError
 from tdbcur_wrap.hooks.agreement import AGREEMENT_POWER, AUDIT_SLACK, differing, narrow_adjacency
 from tdbcur_wrap.hooks.checks import THOROUGH_SAMPLES, THOROUGH_TIMES, rough_call, row_groups, some_samples
 from tdbcur_wrap.hooks.initial import Initial
 from tdbcur_wrap.hooks.model import Model
-from tdbcur_wrap.inputs.clock import Clock
-from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.linalg.sparsity import Function, Sparsity, find_sparsity
+from tdbcur_wrap.sampling.samples import Batch
 from tdbcur_wrap.stepping.whole import WholeJacobians, of_one
 
 # The root of the residual may miss the step's result by these shares of its change and of its size. That leaves room

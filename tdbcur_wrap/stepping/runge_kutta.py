@@ -11,9 +11,9 @@ from scipy.linalg.blas import get_blas_funcs
 
 from tdbcur_kernels import WIDTH
 from tdbcur_kernels.schedule import START, schedule
-from tdbcur_wrap.arrays import Array
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.scheme import Tableau
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.arguments.scheme import Tableau
+from tdbcur_wrap.base.arrays import Array
 
 # A hook at (t, dt, state). It may overwrite `state`, and may reuse the array that it returns.
 Hook = Callable[[float, float, Array], Array]

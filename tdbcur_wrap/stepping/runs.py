@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import NO_INDICES, Array, Index, joined
+from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index, joined
 from tdbcur_wrap.hooks.initial import Initial
-from tdbcur_wrap.inputs.clock import Clock, Step
 from tdbcur_wrap.parallel.pool import WorkerPool
 from tdbcur_wrap.parallel.worker import Task
 from tdbcur_wrap.stepping.stepper import Stepper

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
-from tdbcur_wrap.inputs.scheme import Bdf2, Tableau
+from tdbcur_wrap.arguments.scheme import Bdf2, Tableau
+from tdbcur_wrap.base.arrays import Array
 
 # BDF2 starts afresh when a step is this many times the one before. It would magnify any error by half that ratio.
 MOST_RATIO = 100

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdbcur_wrap.arrays import TINY, Array, Index
+from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.arguments.scheme import order, stability_radius
+from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.errors import InputError, NonFiniteError
-from tdbcur_wrap.inputs.clock import Clock, Step
-from tdbcur_wrap.inputs.scheme import order, stability_radius
 from tdbcur_wrap.linalg.factors import orthonormal, scaled
 from tdbcur_wrap.stepping.pilots import STRICTEST, Pilots, States, StepTooLong, blocks
 from tdbcur_wrap.stepping.runs import STEPS_AT_ONCE

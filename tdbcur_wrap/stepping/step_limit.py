@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index, read_only
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index, read_only
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.stepping.pilots import STRICTEST, Pilots, States, StepTooLong, blocks
 
 # The share of the pilots' limit that a step may take, and the ratio of one size to the next.

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from tdbcur_kernels import wanted
-from tdbcur_wrap.arrays import Array, Index, joined, read_only
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.arguments.scheme import Tableau
+from tdbcur_wrap.base.arrays import Array, Index, joined, read_only
 from tdbcur_wrap.hooks.blame import blaming
 from tdbcur_wrap.hooks.model import Model, Patch
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch, runs
-from tdbcur_wrap.inputs.scheme import Tableau
 from tdbcur_wrap.parallel.pool import InProcess
+from tdbcur_wrap.sampling.samples import Batch, runs
 from tdbcur_wrap.stepping.runge_kutta import CompiledRungeKutta, Hook, RungeKutta
 
 # Bytes in a group of whole samples that the solver marches, and the fewest samples in it. More leave the cache.

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from tdbcur_kernels import choice
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.arguments.clock import Clock, make_clock
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.problem import Problem
+from tdbcur_wrap.arguments.scheme import Tableau, make_tableau
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.memory import memory_limit
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.hooks.checks import QUICK_SAMPLES, check_hooks, lasting_layout, some_samples
 from tdbcur_wrap.hooks.initial import Initial, make_initial
 from tdbcur_wrap.hooks.model import Model
 from tdbcur_wrap.hooks.unread import require_all_read
-from tdbcur_wrap.inputs.clock import Clock, make_clock
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.memory import memory_limit
-from tdbcur_wrap.inputs.samples import Samples, make_samples
-from tdbcur_wrap.inputs.scheme import Tableau, make_tableau
 from tdbcur_wrap.linalg.sparsity import Sparsity
 from tdbcur_wrap.linalg.widen import kernel_modes
 from tdbcur_wrap.parallel.pool import WorkerPool, worker_pool
-from tdbcur_wrap.problem import Problem
+from tdbcur_wrap.sampling.samples import Samples, make_samples
 from tdbcur_wrap.stepping.pilots import Pilots
 from tdbcur_wrap.stepping.residuals import check_residual, sparsity_of
 from tdbcur_wrap.stepping.runs import Runs

@@ -11,16 +11,16 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from tdbcur_wrap.arrays import Array, Index, joined
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array, Index, joined
 from tdbcur_wrap.errors import SolveError
 from tdbcur_wrap.hooks.initial import Initial
 from tdbcur_wrap.hooks.model import Model, Solutions
 from tdbcur_wrap.hooks.stopwatch import Stopwatch
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.samples import Batch, runs
 from tdbcur_wrap.linalg.factors import Factors, from_product
 from tdbcur_wrap.linalg.newton import Residual, newton
 from tdbcur_wrap.linalg.sparsity import Sparsity, directional
+from tdbcur_wrap.sampling.samples import Batch, runs
 from tdbcur_wrap.stepping.schemes import Scheme
 
 # Newton's method stops at eps to the first power, and may stall at eps to the second: 1e-12 and 1e-7 in doubles.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from tdbcur_wrap.base.signals import unbroken
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.signals import unbroken
 from tdbcur_wrap.storage.scratch import clear_leftovers, scratch
 
 

@@ -10,7 +10,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError, TdbCurError
 from tdbcur_wrap.storage.atomic import replacing
 from tdbcur_wrap.storage.forgiving import forgiving

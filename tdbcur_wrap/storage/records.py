@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.storage.netcdf import File, create, get, put, storable, to_json
 
 

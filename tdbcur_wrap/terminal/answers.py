@@ -7,12 +7,12 @@ from typing import Any
 
 from tdbcur_wrap.api import load
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.files import read_samples
-from tdbcur_wrap.inputs.samples import make_samples
 from tdbcur_wrap.results.quantities import Function
 from tdbcur_wrap.results.solution import PLOTS, Solution
 from tdbcur_wrap.results.table import write_table
+from tdbcur_wrap.sampling.samples import make_samples
 from tdbcur_wrap.storage.atomic import replacing
+from tdbcur_wrap.tables.files import read_samples
 from tdbcur_wrap.terminal import report
 from tdbcur_wrap.terminal.outputs import check_outputs
 from tdbcur_wrap.terminal.quantity import FORMS, make_quantity, title_of

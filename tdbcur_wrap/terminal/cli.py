@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.api import check, describe, load, solve, solve_full
+from tdbcur_wrap.arguments.scheme import NAMED
+from tdbcur_wrap.base.extras import optional
+from tdbcur_wrap.base.values import whole_number
 from tdbcur_wrap.errors import InputError, TdbCurError, ToleranceError
-from tdbcur_wrap.extras import optional
 from tdbcur_wrap.hooks.binding import marked
 from tdbcur_wrap.hooks.discovery import registered_problems
-from tdbcur_wrap.inputs.scheme import NAMED
-from tdbcur_wrap.inputs.values import whole_number
 from tdbcur_wrap.parallel.pool import built
+from tdbcur_wrap.pipeline.settings import DEFAULT_TOL, METHODS
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.settings import DEFAULT_TOL, METHODS
 from tdbcur_wrap.stepping.study import make_study
 from tdbcur_wrap.terminal import answers, report
 from tdbcur_wrap.terminal.outputs import check_outputs

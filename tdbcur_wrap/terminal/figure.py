@@ -8,7 +8,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.drawing import BLUE, GREY, ORANGE, on_grid
 from tdbcur_wrap.results.plots import MOST_FIELDS, moments, of

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.errors import InputError, suggest
-from tdbcur_wrap.inputs.layout import Layout
 from tdbcur_wrap.results.lowrank import fields_of
 from tdbcur_wrap.results.quantities import Function
 from tdbcur_wrap.terminal.targets import defined_in_file, file_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.lowrank import ALL, BLOCK_VALUES, LowRank, fields_of
 from tdbcur_wrap.results.sobol import Sobol

@@ -10,12 +10,12 @@ from typing import Any
 
 import cloudpickle
 
-from tdbcur_wrap.arrays import Index
+from tdbcur_wrap.arguments.problem import Problem
+from tdbcur_wrap.base.arrays import Index
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.hooks.discovery import opened_problem, registered_problems
-from tdbcur_wrap.inputs.samples import MOST_SAMPLES, Params, make_samples
-from tdbcur_wrap.problem import Problem
 from tdbcur_wrap.results.lowrank import LowRank, shaped
+from tdbcur_wrap.sampling.samples import MOST_SAMPLES, Params, make_samples
 
 # The module that a problem file runs as. Numba's cache imports a function's module by name, in whatever process reads
 # it. This one is multiprocessing's for a script that is not the main program, which `tdbcur_wrap.parallel` provides.

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.controllers.cost import Cost
 from tdbcur_wrap.errors import TdbCurError
 from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.methods.windowed import Windowed
+from tdbcur_wrap.pipeline.settings import Settings
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.settings import Settings
 from tdbcur_wrap.stepping.study import Study
 from tdbcur_wrap.whole_runs.fit import Fit
 from tdbcur_wrap.whole_runs.stepped import SteppedRuns

@@ -15,11 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
-from tdbcur_wrap.arrays import NO_INDICES, Array, Index
-from tdbcur_wrap.inputs.coordinates import Coordinates
-from tdbcur_wrap.inputs.edge import edge
+from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.linalg.factors import Factors, from_product, rank_for, scaled
 from tdbcur_wrap.linalg.regression import Kernel, Regression, likeliest
+from tdbcur_wrap.sampling.coordinates import Coordinates
+from tdbcur_wrap.sampling.edge import edge
 from tdbcur_wrap.whole_runs.cheap import Cheap, Dropped
 from tdbcur_wrap.whole_runs.sketch import Sketches
 from tdbcur_wrap.whole_runs.store import COARSE, FINE, Store

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index, digest, read_only
+from tdbcur_wrap.arguments.clock import kept_times
+from tdbcur_wrap.arguments.layout import Layout, layout_of
+from tdbcur_wrap.arguments.problem import Problem
+from tdbcur_wrap.base.arrays import Array, Index, digest, read_only
 from tdbcur_wrap.errors import HookError, InputError, NonFiniteError, TdbCurError, warn
 from tdbcur_wrap.hooks.agreement import AGREEMENT_POWER
 from tdbcur_wrap.hooks.binding import WHOLE_RUNS, bind
 from tdbcur_wrap.hooks.effects import idle_parameters, no_effect
 from tdbcur_wrap.hooks.stopwatch import Stopwatch
-from tdbcur_wrap.inputs.clock import kept_times
-from tdbcur_wrap.inputs.layout import Layout, layout_of
-from tdbcur_wrap.inputs.samples import Params, Samples, make_samples
 from tdbcur_wrap.parallel.pool import InProcess, worker_pool
-from tdbcur_wrap.problem import Problem
+from tdbcur_wrap.sampling.samples import Params, Samples, make_samples
 from tdbcur_wrap.whole_runs.store import COARSE, FINE, NAMES, NEVER_SKIPPED, WholeRun
 
 # The parts that runs go in, for each worker. More even out runs of unlike length.

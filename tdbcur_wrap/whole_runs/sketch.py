@@ -6,7 +6,7 @@ Each entry is added, with a random sign, to one of `WIDTH` sums: a count sketch.
 import numpy as np
 import scipy.sparse
 
-from tdbcur_wrap.arrays import TINY, Array, Index
+from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.whole_runs.store import FINE, Store
 
 WIDTH = 256

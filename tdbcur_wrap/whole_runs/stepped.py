@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Index
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Index
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.inputs.layout import Layout
 from tdbcur_wrap.stepping.pilots import StepTooLong
 from tdbcur_wrap.stepping.study import Study
 from tdbcur_wrap.whole_runs.store import FINE, NEVER_SKIPPED, WholeRun

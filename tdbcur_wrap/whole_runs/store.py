@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import HookError, InputError, MissingNameError, WorkerError
 from tdbcur_wrap.hooks.binding import WHOLE_RUNS
-from tdbcur_wrap.inputs.layout import Layout
-from tdbcur_wrap.inputs.samples import Samples
+from tdbcur_wrap.sampling.samples import Samples
 
 if TYPE_CHECKING:  # HDF5 is slow to import
     from tdbcur_wrap.checkpoints.log import RunLog

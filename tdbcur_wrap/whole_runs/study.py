@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import NO_INDICES, Array
+from tdbcur_wrap.base.arrays import NO_INDICES, Array
+from tdbcur_wrap.base.memory import memory_limit, require_memory
 from tdbcur_wrap.errors import ToleranceError, warn
 from tdbcur_wrap.estimators.validation import draw_validation
-from tdbcur_wrap.inputs.memory import memory_limit, require_memory
-from tdbcur_wrap.progress import Progress
+from tdbcur_wrap.pipeline.progress import Progress
+from tdbcur_wrap.pipeline.run import warned
+from tdbcur_wrap.pipeline.settings import Settings, require_precision
 from tdbcur_wrap.results.lowrank import FullRank, LowRank, shaped
 from tdbcur_wrap.results.solution import Course, Solution, Stats
-from tdbcur_wrap.run import warned
-from tdbcur_wrap.settings import Settings, require_precision
 from tdbcur_wrap.stepping.study import FALLBACK_MEMORY
 from tdbcur_wrap.whole_runs.fit import LIMIT, Fit
 from tdbcur_wrap.whole_runs.store import COARSE, FINE, Store

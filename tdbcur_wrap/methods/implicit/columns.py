@@ -10,11 +10,11 @@ from itertools import islice
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.hooks.model import Solutions
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.parallel.pool import WorkerPool
+from tdbcur_wrap.sampling.samples import Batch
 from tdbcur_wrap.stepping.stepper import Stepper
 from tdbcur_wrap.stepping.study import Study
 

@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from tdbcur_kernels.svd import pinv, thin_svd
-from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.inputs.clock import Step
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.cur import Rebuilt, rebuild
 from tdbcur_wrap.linalg.factors import Factors, from_product, rank_for, round_off, scaled
 from tdbcur_wrap.stepping.whole import SchemeModel, solve_together, unsolved

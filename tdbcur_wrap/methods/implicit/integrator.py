@@ -9,11 +9,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index, joined
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index, joined
 from tdbcur_wrap.history import Plan
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.edge import edge
-from tdbcur_wrap.inputs.samples import runs
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, from_basis, rank_for
 from tdbcur_wrap.linalg.projection import Basis
@@ -23,6 +21,8 @@ from tdbcur_wrap.methods.implicit.trial import CUT, TooLong, Trial
 from tdbcur_wrap.methods.sweeps import row_parts
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.parallel.pool import WorkerPool
+from tdbcur_wrap.sampling.edge import edge
+from tdbcur_wrap.sampling.samples import runs
 from tdbcur_wrap.stepping.stepper import Stepper
 from tdbcur_wrap.stepping.study import Study
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.linalg.batched import Factorised, inverted, times_each
 from tdbcur_wrap.linalg.newton import Residual, newton

@@ -12,10 +12,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from tdbcur_kernels.svd import pinv
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.hooks.model import NEW, Model, Patch
-from tdbcur_wrap.inputs.clock import Step
-from tdbcur_wrap.inputs.samples import Batch
 from tdbcur_wrap.linalg.batched import Factorised, inverted
 from tdbcur_wrap.linalg.projection import Basis, Projection, pivot_rows, project
 from tdbcur_wrap.linalg.sparsity import Sparsity
@@ -23,6 +22,7 @@ from tdbcur_wrap.methods.implicit.columns import Track
 from tdbcur_wrap.methods.implicit.projected import Equations, LinearSolves, ProjectedJacobians, equations
 from tdbcur_wrap.methods.implicit.snapshots import Snapshots
 from tdbcur_wrap.parallel.pool import WorkerPool
+from tdbcur_wrap.sampling.samples import Batch
 from tdbcur_wrap.stepping.residuals import whole_function
 from tdbcur_wrap.stepping.runge_kutta import Hook
 from tdbcur_wrap.stepping.stepper import Stepper

@@ -14,8 +14,8 @@ from itertools import pairwise
 import numpy as np
 import scipy.linalg
 
-from tdbcur_wrap.arrays import Array, Index
-from tdbcur_wrap.inputs.layout import Layout
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.projection import Basis
 from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.implicit.columns import Track

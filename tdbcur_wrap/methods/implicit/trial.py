@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tdbcur_wrap.arrays import Array, Index
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import NoLowRank, NonFiniteError
-from tdbcur_wrap.inputs.clock import Step
 from tdbcur_wrap.linalg.factors import Factors, round_off, scaled
 from tdbcur_wrap.linalg.projection import Basis
 from tdbcur_wrap.linalg.selection import select

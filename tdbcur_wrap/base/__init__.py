@@ -1,0 +1,1 @@
+"""What every layer shares: array types, checks of single values, the memory limit, threads and signals."""

@@ -1,0 +1,1 @@
+"""The samples of a run, and where they lie in parameter space."""

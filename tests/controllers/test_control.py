@@ -1,0 +1,124 @@
+"""Each of the controller's and the estimator's rules, on a problem that goes wrong without it."""
+
+import numpy as np
+import pytest
+
+import tdbcur_wrap as tw
+from problems import course_codes, rare
+from problems.ensembles import ensemble
+from tdbcur_adapters import Sparse
+from tdbcur_wrap import loop
+from tdbcur_wrap.controllers import cost, explicit, tolerance
+from tdbcur_wrap.estimators import rota, suspects, validation
+from tdbcur_wrap.stepping import runs
+from tests.controllers.test_tolerance import chaos
+from tests.support.solvers import relative, ring, run
+
+
+def nobody(*_):
+    return []
+
+
+@pytest.mark.filterwarnings("ignore:The ensemble has no low rank")
+@pytest.mark.parametrize(
+    ("kind", "seed", "tol", "removed"),
+    [
+        ("last", 0, 1e-2, (suspects, "missed_by_the_columns", nobody)),
+        ("midst", 1, 1e-2, (suspects, "worst_fitted", nobody)),
+        ("faint", 6, 1e-5, (suspects, "leaning_on_one_column", nobody)),
+        ("varied", 0, 1e-2, (suspects, "solitary", nobody)),
+        ("varied", 1, 1e-2, (validation, "ALONE", 2)),
+        ("corner", 3, 1e-2, (rota, "edge", nobody)),
+    ],
+    ids=lambda value: value[1] if isinstance(value, tuple) else None,
+)
+def test_a_rare_effect_is_found_and_is_lost_without_its_rule(kind, seed, tol, removed, monkeypatch):
+    problem = rare.make(kind, seed)
+    exact = run(problem, tw.solve_full).final.to_dense()
+
+    def met():
+        solution = run(problem, tol=tol, seed=seed)
+        return solution.stats.method == "windowed" and relative(solution.final, exact) < tol
+
+    assert met()
+    monkeypatch.setattr(*removed)
+    assert not met()
+
+
+def outcome(problem, **options):
+    options = {"tol": 1e-3} | dict(problem.options) | options
+    solution, full = run(problem, **options), run(problem, tw.solve_full, t_eval=options.get("t_eval"))
+    assert solution.stats.method == "windowed"
+    return solution.stats, max(relative(solution.at(t), full.at(t).to_dense()) for t in full.t) / options["tol"]
+
+
+@pytest.mark.parametrize("seed", [4, 9, 10])
+def test_a_random_field_is_steered_to_about_half_of_tol(seed):
+    assert 0.15 < outcome(ensemble(seed)[1])[1] < 0.9
+
+
+def test_oversampling_rises_for_a_wave_and_not_for_heat(monkeypatch):
+    advance, seen = loop.Loop._advanced, []
+    monkeypatch.setattr(loop.Loop, "_advanced", lambda *given: seen.append(given[-1].oversampling) or advance(*given))
+    run(ring(), tol=1e-4)
+    heat, seen[:] = max(seen), []
+    run(course_codes.problem(course_codes.lattice_boltzmann, 16, 200, 200), tol=1e-3)
+    assert heat < 8 and max(seen) > 15
+
+
+@pytest.mark.parametrize(
+    ("seed", "removed"),
+    [
+        pytest.param(24, (tolerance.Tolerance, "_amplified", lambda *_: 0), id="a growing error goes back once"),
+        pytest.param(28, (explicit, "DEEPER", np.inf), id="the rank does not leap"),
+        pytest.param(16, (explicit, "HEAD_START", 0), id="errors that die away raise the target"),
+    ],
+)
+def test_a_rule_saves_work(seed, removed, monkeypatch):
+    problem = ensemble(seed)[1]
+    saved = run(problem, **problem.options).stats.work_saved
+    monkeypatch.setattr(*removed)
+    assert saved > 1.05 * run(problem, **problem.options).stats.work_saved
+
+
+def test_a_pinned_sample_takes_its_true_values(monkeypatch):
+    """One sample is just unstable, so it magnifies whatever is cut from it."""
+
+    def rhs(t, u, ops, p):
+        return p["nu"] * ops.D(u) - p["rate"] * u * u
+
+    samples = rare.make("tail", 0).samples
+    samples["nu"][7] = 1.06 * 2 / (4 * rare.N**2 * 0.005)
+    y0 = rare.bump(rare.X, 0.3, 0.05) + 1e-12 * (-1) ** np.arange(rare.N)
+    problem = tw.Problem(Sparse(rhs, {"D": rare.D}), (0, 1), y0, samples, 0.005)
+    ours = run(problem, tol=1e-3, scheme="euler")
+    assert relative(ours.final, run(problem, tw.solve_full, scheme="euler").final.to_dense()) < 1e-3
+    monkeypatch.setattr(loop, "corrected", lambda state, *_: state)
+    assert ours.stats.work_saved > run(problem, tol=1e-3, scheme="euler").stats.work_saved
+
+
+def many_modes(count, n, s):
+    rng = np.random.default_rng(0)
+    y0 = tw.LowRank(np.linalg.qr(rng.normal(size=(n, count)))[0], np.ones(count), rng.normal(size=(s, count)))
+    solver = Sparse(lambda t, u, ops, p: -ops.rate * u, fields={"rate": rng.random(n)})
+    return tw.Problem(solver, (0, 0.1), y0, {"id": np.arange(s)}, 0.05)
+
+
+def test_a_high_rank_is_kept_while_it_is_cheaper():
+    stats, error = outcome(many_modes(170, 1000, 1000))
+    assert error < 1 and stats.max_rank > 170 and stats.work_saved > 1.5
+
+
+def test_the_clock_stops_a_run_whose_algebra_outweighs_its_solver(monkeypatch):
+    monkeypatch.setattr(cost, "AT_STAKE", 0)
+    monkeypatch.setattr(tw.api.Study, "full_seconds", 1e-9)
+    with pytest.warns(tw.TdbCurWarning, match="no low rank"):
+        run(many_modes(170, 1000, 1000), method=tw.Windowed(window=1))
+
+
+@pytest.mark.filterwarnings("ignore:The ensemble has no low rank")
+def test_giving_up_costs_little_and_keeps_the_samples_already_run(monkeypatch):
+    stats = run(chaos()).stats
+    assert stats.method == "full" and stats.work_saved > 0.8
+    monkeypatch.setattr("tdbcur_wrap.methods.full._advanced", lambda study, *given: runs.Runs.march(study.runs, *given))
+    assert stats.column_entries < run(chaos()).stats.column_entries
