@@ -17,11 +17,11 @@ import implicit
 import numpy as np
 from implicit import Run
 from running import run_named
-from tolerance import by_field
 from traced import STEPS, plain
 
 import tdbcur_wrap as tw
 from problems import course_codes, explicit_cases, implicit_cases
+from problems.outcomes import by_field
 from tdbcur_adapters import Traced
 
 TOL, SAMPLES, CHECKED, LOOPED = 1e-3, 2000, 40, 5

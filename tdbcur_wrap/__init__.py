@@ -14,7 +14,7 @@ from tdbcur_wrap.errors import (
     ToleranceError,
     WorkerError,
 )
-from tdbcur_wrap.hooks.spec import hookimpl
+from tdbcur_wrap.hooks.markers import hookimpl
 from tdbcur_wrap.inputs.draw import draw
 from tdbcur_wrap.inputs.field import RandomField
 from tdbcur_wrap.methods.classic import Classic

@@ -1,37 +1,18 @@
 """The entry functions."""
 
 import os
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tdbcur_wrap.arguments.clock import make_clock
 from tdbcur_wrap.arguments.problem import Problem
-from tdbcur_wrap.base.conditions import run_conditions
-from tdbcur_wrap.errors import InputError, NonFiniteError
-from tdbcur_wrap.hooks.binding import has_rows, is_sealed, marked
-from tdbcur_wrap.hooks.effects import without_effect
 from tdbcur_wrap.methods.classic import Classic
-from tdbcur_wrap.methods.marches import check_marches
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.parallel.pool import built
-from tdbcur_wrap.pipeline.progress import Progress, showing_progress
-from tdbcur_wrap.pipeline.run import Run
-from tdbcur_wrap.pipeline.settings import DEFAULT_TOL, Settings, checked_tol, make_loop, make_settings, require_feasible
+from tdbcur_wrap.pipeline.driver import set_up, solved
+from tdbcur_wrap.pipeline.request import Request, Settings, checked_tol, make_settings
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.stepping.pilots import StepTooLong
-from tdbcur_wrap.stepping.study import Study, make_study
-from tdbcur_wrap.whole_runs.choice import cheaper, explained
-from tdbcur_wrap.whole_runs.sealed import sealed_runs
-from tdbcur_wrap.whole_runs.stepped import SteppedRuns
-from tdbcur_wrap.whole_runs.store import NEVER_SKIPPED, Store, skips_failures
-from tdbcur_wrap.whole_runs.study import WholeStudy
-
-# Samples that are made pilots for turning NaN, before the steps are taken not to be the cause.
-MOST_PILOTS = 12
+from tdbcur_wrap.stepping.source import Source
 
 
 def solve(
@@ -141,17 +122,10 @@ def solve(
     >>> sol.final.mean()[:3].round(3)
     array([0.632, 0.632, 0.632])
     """
-    started, settings = time.perf_counter(), make_settings(method, tol, rank, witnesses, seed)
-    call = _Call(
-        Problem(built(solver), t_span, y0, samples, dt),
-        {"t_eval": t_eval, "scheme": scheme, "weights": weights},
-        (solver, workers, executor),
-        skips_failures(on_failure),
-        checkpoint,
-        progress,
-        started,
+    settings, problem = make_settings(method, tol, rank, witnesses, seed), Problem(solver, t_span, y0, samples, dt)
+    return solved(
+        Request(problem, settings, t_eval, scheme, weights, workers, executor, checkpoint, progress, on_failure)
     )
-    return call.low_rank(method, settings)
 
 
 def solve_full(
@@ -200,17 +174,13 @@ def solve_full(
     >>> tw.solve_full(growth, (0, 2), np.ones(1), {"a": [2.0, 3.0]}, dt=1).final.to_dense()
     array([[4., 9.]])
     """
-    started = time.perf_counter()
-    call = _Call(
-        Problem(built(solver), t_span, y0, samples, dt),
-        {"t_eval": t_eval, "scheme": scheme, "weights": weights},
-        (solver, workers, executor),
-        skips_failures(on_failure),
-        checkpoint,
-        progress,
-        started,
+    settings, problem = (
+        Settings("full", tol=None if tol is None else checked_tol(tol)),
+        Problem(solver, t_span, y0, samples, dt),
     )
-    return call.full(tol)
+    return solved(
+        Request(problem, settings, t_eval, scheme, weights, workers, executor, checkpoint, progress, on_failure)
+    )
 
 
 def check(
@@ -242,13 +212,7 @@ def check(
     >>> shift = Traced(step=lambda t, dt, u, params: params["a"] * np.roll(u, 1))
     >>> tw.check(shift, (0, 1), np.arange(50.0), {"a": [0.5, 0.7, 0.9]}, dt=0.5)
     """
-    problem = Problem(built(solver), t_span, y0, samples, dt)
-    if is_sealed(problem.solver):
-        sealed_runs(problem, t_eval).check()
-    else:
-        study = make_study(_for_checks(problem), t_eval, "rk4")
-        study.check(thorough=True)
-        check_marches(study, thorough=True)
+    _to_try(solver, t_span, y0, samples, dt, t_eval, "rk4").checked(thorough=True, rows=True)
 
 
 def describe(
@@ -279,11 +243,7 @@ def describe(
     >>> "spare" in tw.describe(decay, (0, 1), np.ones(50), {"k": [1.0, 2.0], "spare": [3.0, 4.0]}, dt=0.1)
     True
     """
-    problem = Problem(built(solver), t_span, y0, samples, dt)
-    if is_sealed(problem.solver):
-        return sealed_runs(problem, t_eval).summary()
-    study = make_study(_for_checks(problem), t_eval, "euler")
-    return "\n".join(filter(None, [study.check(thorough=False), without_effect(*study.given, study.clock)]))
+    return _to_try(solver, t_span, y0, samples, dt, t_eval, "euler").summary()
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -315,118 +275,10 @@ def load(path: str | os.PathLike[str]) -> Solution:
     """
     from tdbcur_wrap.results.files import read_solution  # HDF5 is slow to import
 
-    return read_solution(Path(path))
+    return read_solution(Path(path), Solution)
 
 
-def _for_checks(problem: Problem) -> Problem:
-    """A right-hand side does not depend on the steps, so none need be chosen."""
-    auto = isinstance(problem.dt, str) and problem.dt == "auto"
-    return replace(problem, dt=make_clock(problem.t_span, problem.dt, None)) if auto else problem
-
-
-@dataclass(frozen=True, eq=False)
-class _Call:
-    """What `solve` and `solve_full` share, and the way from there to a method."""
-
-    problem: Problem
-    options: dict[str, Any]  # of `make_study`
-    workers: tuple[Any, Any, Any]  # the solver as it was given, their number, and any executor
-    skipping: bool
-    checkpoint: Any
-    progress: Any
-    started: float
-
-    def low_rank(self, method: Any, settings: Settings) -> Solution:
-        solver, tol, name = self.problem.solver, settings.tol or DEFAULT_TOL, "regression"
-        if is_sealed(solver):
-            name = name if method in (name, "auto") or "run_coarse" not in marked(solver) else "sealed"
-            solution, reason = self._sealed(lambda whole: whole.low_rank(settings, name)), "it has only whole runs"
-        elif method == "auto" and settings.tol is None:
-            raise InputError("method='auto' compares what it takes to meet tol. Give tol, or name the method.")
-        elif method == name or (method == "auto" and (self.skipping or not has_rows(solver))):
-            solution = self._whole(lambda whole: whole.low_rank(settings, name), tol)
-            reason = "failed samples are to be skipped" if self.skipping else "the solver has no row hook"
-        elif self.skipping:
-            raise InputError("Windows advance every sample together, so none can be skipped. Use method='regression'.")
-        else:
-            return self._with_steps(partial(self._in_windows, settings, method == "auto"), tol, need_rows=True)
-        return explained(solution, reason) if method == "auto" else solution
-
-    def full(self, tol: float | None) -> Solution:
-        if is_sealed(self.problem.solver):
-            return self._sealed(WholeStudy.full)
-        if tol is not None and not isinstance(self.problem.dt, str):
-            raise InputError(
-                "solve_full is exact for the given steps, so tol has no use. Leave it out, or give dt='auto'."
-            )
-
-        def attempt(study: Study, file: Any, show: Progress) -> Solution:
-            _check(study, rows=False)
-            return Run(study, {"method": "full"}, file, show, self.started).full()
-
-        tol = checked_tol(tol)
-        return self._whole(WholeStudy.full, tol) if self.skipping else self._with_steps(attempt, tol)
-
-    def _in_windows(self, settings: Settings, if_cheaper: bool, study: Study, file: Any, show: Progress) -> Solution:
-        def prepared() -> Callable[[], Solution]:
-            suited = settings.suited_to(study)
-            require_feasible(study, suited)
-            _check(study, rows=True)
-            return lambda: Run(study, suited.describe(), file, show, self.started).low_rank(make_loop(study, suited))
-
-        if not if_cheaper or study.model.coupled:
-            return prepared()()
-        runs = SteppedRuns(study)
-        return cheaper(study, runs, self._fitting(study, runs, show, ".runs"), settings, prepared)
-
-    def _sealed(self, answer: Callable[[WholeStudy], Solution]) -> Solution:
-        runs = sealed_runs(self.problem, self.options["t_eval"], self.options["weights"])
-        store = Store(runs, self.skipping, None if runs.are_kept else self.checkpoint)
-        with run_conditions(), runs.with_workers(*self.workers), showing_progress(self.progress) as show:
-            return answer(WholeStudy(store, show, self.started))
-
-    def _whole(self, answer: Callable[[WholeStudy], Solution], tol: float) -> Solution:
-        def attempt(study: Study, _: Any, show: Progress) -> Solution:
-            return answer(self._fitting(study, SteppedRuns(study), show, ""))
-
-        return replace(self, checkpoint=None)._with_steps(attempt, tol)
-
-    def _fitting(self, study: Study, runs: SteppedRuns, show: Progress, suffix: str) -> WholeStudy:
-        """Runs with other steps are other runs, so each new plan of the steps has its own log."""
-        try:
-            _check(study, rows=False)
-        except Exception as error:  # the samples that it tries may be among those to skip
-            if not self.skipping or isinstance(error, NEVER_SKIPPED):
-                raise
-        suffix += f".{len(study.added_pilots)}" * bool(study.added_pilots)
-        log = f"{self.checkpoint}{suffix}" if self.checkpoint and suffix else self.checkpoint
-        return WholeStudy(Store(runs, self.skipping, log), show, self.started, study.pilots.errors)
-
-    def _with_steps(
-        self, attempt: Callable[[Study, Any, Progress], Solution], tol: float, *, need_rows: bool = False
-    ) -> Solution:
-        """Where pilots choose the steps, a sample that needs shorter ones joins them, and the run starts again."""
-        file, more = None, tuple[int, ...]()
-        if self.checkpoint is not None:
-            from tdbcur_wrap.checkpoints.file import Checkpoint  # HDF5 is slow to import
-
-            more = (file := Checkpoint(self.checkpoint)).pilots
-        with run_conditions(), showing_progress(self.progress) as show:
-            while True:
-                study = make_study(self.problem, **self.options, need_rows=need_rows, tol=tol, more=more)
-                try:
-                    with study.with_workers(*self.workers):
-                        return attempt(study, file, show)
-                except StepTooLong as error:
-                    more += tuple(error.samples)
-                except NonFiniteError as error:
-                    if not len(study.pilots.samples) or error.sample in study.pilots.samples or len(more) > MOST_PILOTS:
-                        raise
-                    more += (error.sample,)
-                if file:
-                    file.pilots = more
-
-
-def _check(study: Study, *, rows: bool) -> None:
-    study.check(thorough=False, rows=rows)
-    check_marches(study, thorough=False, rows=rows)
+def _to_try(solver: Any, t_span: Any, y0: Any, samples: Any, dt: Any, t_eval: Any, scheme: str) -> Source:
+    if isinstance(dt, str) and dt == "auto":  # a right-hand side does not depend on the steps, so none need be chosen
+        dt = make_clock(t_span, dt, None)
+    return set_up(Problem(built(solver), t_span, y0, samples, dt), t_eval, scheme)

@@ -8,13 +8,39 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.arguments.clock import MOST_STEPS, Clock, Step
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
 
 # Points on the curves of rank and error against time.
 TRACE_POINTS = 400
+
+
+@dataclass(frozen=True)
+class Revision:
+    """What a controller asks of the next draft of a window, for a method that makes drafts."""
+
+    columns: tuple[int, ...] = ()  # beyond those of the first draft
+    refinements: int = 0  # of the bases and the rows
+    near: float = 0.0  # the held-out columns' distance from the basis at which to try the rows, if not `accuracy`
+    longest: int = MOST_STEPS  # in the window
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """Why the draft of a window is not worth taking every sample through."""
+
+    steps: int
+    modes: int
+    columns: int = 0
+    held: tuple[int, ...] = ()  # the samples that tested it
+    missed: tuple[int, ...] = ()  # samples that are unlike any column
+    outside: float = 0.0  # the distance of those `held` from the basis
+    reached: float = 1.0  # the error that they were allowed over their error, if the rows were tried and failed
+    inside: float = 0.0  # and then the error of the columns themselves
+    cut: float = 0.0  # the error that the bases were cut at
+    too_long: bool = False  # for the memory, or for one basis
 
 
 @dataclass(frozen=True)
@@ -25,6 +51,7 @@ class Plan:
     oversampling: int
     pinned: tuple[int, ...] = ()  # samples that must be columns. They count in the rank
     accuracy: float = 0.0  # for a method that finds its own rank: the relative error that it may add
+    revision: Revision = Revision()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +88,7 @@ class Measure:
     inside: float = 0.0  # and inside it
     blamed: tuple[int, ...] = ()  # samples that carry much of the error
     missed: tuple[int, ...] = ()  # samples that felt something in this window which no column did
+    shortfall: Shortfall | None = None  # if a draft has failed its test, and nothing else was measured
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.errors import NonFiniteError
@@ -14,7 +12,7 @@ from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.linalg.widen import corrected, widen
 from tdbcur_wrap.methods.full import require_finite_alone
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.stepping.setup import Setup
 
 
 class Method(Protocol):
@@ -53,41 +51,40 @@ class Controller(Protocol):
 
 @dataclass(frozen=True)
 class Loop:
-    study: Study
+    setup: Setup
     method: Method
     estimator: Estimator
     controller: Controller
 
     def start(self) -> History:
-        return History((self.estimator.start(self.study.initial.factors(self.controller.initial_modes)),))
+        return History((self.estimator.start(self.setup.initial.factors(self.controller.initial_modes)),))
 
     def run(self, history: History, report: Callable[[History], None]) -> History:
-        study, clock = self.study, self.study.clock
+        setup, clock = self.setup, self.setup.clock
         while len(history.kept) < len(clock.kept):
             now, plan = history.now, self.controller.plan(history)
             start = self._prepared(now, plan)
-            steps = clock.steps(now.t, self.method.longest_window(plan.rank), clock.kept[len(history.kept)])
+            longest = min(self.method.longest_window(plan.rank), plan.revision.longest)
+            steps = clock.steps(now.t, longest, clock.kept[len(history.kept)])
             end = clock.after(now.t, len(steps))
             try:
                 self.estimator.send_ahead(history, steps)
                 window = Window(plan, start, steps, end, self._advanced(start, steps, plan))
                 history, measure = self.estimator.measure(history, window)
             except NonFiniteError as error:
-                require_finite_alone(study, error, start, end)
+                require_finite_alone(setup, error, start, end)
                 history = self.controller.blown_up(history, plan, end, error)
             else:
                 history = self.controller.decide(history, window, measure)
-            study.runs.keep_only([point.t for point in history.points] + [end])
+            setup.runs.keep_only([point.t for point in history.points] + [end])
             report(history)
         return history
 
     def _prepared(self, now: RestorePoint, plan: Plan) -> Factors:
         """The state at the planned rank. A pinned sample that can be run alone takes its true values."""
-        study, pinned = self.study, np.array(plan.pinned, np.intp)
-        state = widen(now.state, plan.rank, study.smooth_functions, plan.pinned)
-        return (
-            corrected(state, pinned, study.runs.at(pinned, now.t)) if plan.pinned and not study.model.coupled else state
-        )
+        setup, pinned = self.setup, self.setup.model.alone(plan.pinned)
+        state = widen(now.state, plan.rank, setup.smooth_functions, plan.pinned)
+        return corrected(state, pinned, setup.runs.at(pinned, now.t)) if len(pinned) else state
 
     def _advanced(self, start: Factors, steps: list[Step], plan: Plan) -> Rebuilt:
         if steps:

@@ -12,12 +12,19 @@ from tdbcur_wrap.errors import InputError
 OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # Below this many bytes, it is not worth asking the system what the process holds.
 SMALL = 2**20
+# The share of the memory that an unasked-for n × s array may take.
+FALLBACK_MEMORY = 0.5
 
 
 @cache
 def memory_limit() -> float:
     """Bytes that this process may hold: the least of physical memory, its cgroups' limits and its ulimits."""
     return min(_caps().values())
+
+
+def may_hold(size: float) -> bool:
+    """Whether a run that has found no low rank may keep every sample, in `size` bytes."""
+    return size <= FALLBACK_MEMORY * memory_limit()
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

@@ -1,5 +1,6 @@
 """Checks on single values and arrays that many arguments share."""
 
+import json
 import math
 import numbers
 from typing import Any
@@ -65,3 +66,7 @@ def checked_weights(weights: Any, count: int) -> Array:
     if not np.isfinite(array).all() or array.sum() <= 0:
         raise InputError(f"The weights sum to {array.sum()}. Give finite weights with a positive sum.")
     return array
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, default=lambda item: item.tolist())

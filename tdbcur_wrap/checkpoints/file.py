@@ -7,22 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.base.arrays import digest
 from tdbcur_wrap.checkpoints.schema import decode, encode, from_format_1
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.history import Saved
-from tdbcur_wrap.hooks.checks import rough_call, some_samples
-from tdbcur_wrap.hooks.cross import rough_factors
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.stepping.setup import Setup
 from tdbcur_wrap.storage.atomic import require_writable
-from tdbcur_wrap.storage.netcdf import reading, to_json, writing
+from tdbcur_wrap.storage.netcdf import reading, writing
 from tdbcur_wrap.storage.records import read_records, write_records
 
 # Seconds between saves, and the most of the run's time that saving may take.
 INTERVAL = 3.0
 SAVING_SHARE = 0.05
-# Times at which the solver is called to recognise it again.
-SOLVER_TIMES = 16
 # y0 and the solver are recognised within eps to this power, as another machine rounds differently.
 LIKENESS_POWER = 0.6
 
@@ -37,13 +32,13 @@ class Checkpoint:
                 self._found, self._version = read_records(file), int(file.attrs["format_version"])
         self.pilots: tuple[int, ...] = self._found.get("pilot_samples", ())  # added to those that choose the steps
 
-    def resume(self, study: Study, settings: dict[str, Any]) -> tuple[Saved, Spent]:
+    def resume(self, setup: Setup, settings: dict[str, Any]) -> tuple[Saved, Spent]:
         """What the file held when the call began. A second run in one call, with other steps, starts afresh."""
-        self._study, self._identity, found, self._found = study, identity(study, settings), self._found, {}
+        self._setup, self._identity, found, self._found = setup, setup.identity(settings), self._found, {}
         if not found:
             return Saved(), (0, 0, 0)
         require_same_inputs(self._path, {"weights": None} | self._identity, found)
-        return decode(from_format_1(found, study, settings) if self._version == 1 else found, study), found["spent"]
+        return decode(from_format_1(found, setup, settings) if self._version == 1 else found, setup), found["spent"]
 
     @property
     def due(self) -> bool:
@@ -52,7 +47,7 @@ class Checkpoint:
     def write(self, saved: Saved, spent: Spent) -> None:
         start, more = time.monotonic(), {"spent": spent, "pilot_samples": self.pilots}
         with writing(self._path, "checkpoint") as file:
-            write_records(file, self._identity | encode(saved, self._study) | more)
+            write_records(file, self._identity | encode(saved, self._setup) | more)
         end = time.monotonic()
         self._due = end + max(INTERVAL, (end - start) / SAVING_SHARE)
 
@@ -71,37 +66,6 @@ def require_same_inputs(path: Path, inputs: dict[str, Any], found: dict[str, Any
                 f"The checkpoint {path} is from a run with other inputs: it differs in {name}. "
                 "Restore them to carry on, or choose another path to start afresh. The file is untouched."
             )
-
-
-def identity(study: Study, settings: dict[str, Any]) -> dict[str, Any]:
-    """Text for the inputs that must match exactly, and a few numbers for those that are computed."""
-    (model, initial), rng = study.given, np.random.default_rng(0)
-    directions = np.zeros((len(model.layout.slices), model.size))  # one for each field
-    for direction, rows in zip(directions, model.layout.slices, strict=True):
-        direction[rows] = rng.standard_normal(rows.stop - rows.start)
-    batch = some_samples(model, 3, rng)
-    start = initial.columns(batch.columns)
-    responses = [directions[:, :0]]
-    with np.errstate(all="ignore"):
-        for t, dt in study.clock.spread(SOLVER_TIMES):
-            if model.coupled:
-                response = model.cross(t, *rough_factors(model, start, rng), np.arange(1), batch.columns)[1]
-            else:
-                call, _ = rough_call(model, t, dt, batch, start, rng)
-                response = call.result if model.kind == "rhs" else call.result - call.state
-            responses.append(directions @ response)
-    exact = {name: to_json(value) for name, value in settings.items()}
-    if isinstance(study.clock.dt, str):
-        exact["dt"] += digest({"edges": np.array(study.clock.edges), "sizes": np.array(study.clock.sizes)})
-    if model.samples.weights is not None:
-        exact["weights"] = digest({"weights": model.samples.weights})
-    return exact | {
-        "t_eval": digest({"t": study.clock.kept}),
-        "samples": digest(model.samples.values),
-        "the shape or type of y0": to_json([list(model.layout.shapes.items()), model.dtype.name]),
-        "y0": initial.project(directions).astype(model.dtype),
-        "the solver": np.hstack(responses).astype(model.dtype),
-    }
 
 
 def _alike(ours: Any, saved: Any) -> bool:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.controllers.tolerance import Control
-from tdbcur_wrap.estimators.validation import Validation
+from tdbcur_wrap.controllers.control import Control
+from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.history import History, Kept, Reading, RestorePoint, Saved
 from tdbcur_wrap.linalg.factors import Factors
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.stepping.setup import Setup
 
 Record = dict[str, Any]
 
@@ -49,7 +49,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "steps_taken": "steps",
         "held_until": "hold",
         "failures": "failures",
-        "target_divisor": "caution",
+        "target_divisor": "margin",
         "pinned_samples": "pinned",
     },
 }
@@ -64,22 +64,22 @@ NESTED = {
 }
 
 
-def encode(saved: Saved, study: Study) -> Record:
+def encode(saved: Saved, setup: Setup) -> Record:
     """Beside `saved` go the samples that have been run in full to each restore point."""
     times = [point.t for point in saved.history.points] if saved.history else []
-    held = [(t, study.runs.states[t]) for t in times if study.runs.states.get(t)]
+    held = [(t, setup.runs.states[t]) for t in times if setup.runs.states.get(t)]
     runs = [{"time": t, "samples": tuple(each), "states": np.stack([*each.values()], axis=1)} for t, each in held]
     return {"run": _record(saved), "full_runs": tuple(runs)}
 
 
-def decode(record: Record, study: Study) -> Saved:
+def decode(record: Record, setup: Setup) -> Saved:
     for each in record["full_runs"]:
-        study.runs.put(each["samples"], each["time"], each["states"])
+        setup.runs.put(each["samples"], each["time"], each["states"])
     saved: Saved = _built(Saved, record["run"])
     return saved
 
 
-def from_format_1(old: Record, study: Study, settings: Record) -> Record:
+def from_format_1(old: Record, setup: Setup, settings: Record) -> Record:
     """It counted time in steps, and each restore point held its own full runs. The controller starts afresh."""
     run = dict.fromkeys(FIELDS[Saved]) | {"finished_samples": old.get("done"), "fallback_reason": old.get("reason", "")}
     if not (journal := old.get("journal")):
@@ -89,14 +89,14 @@ def from_format_1(old: Record, study: Study, settings: Record) -> Record:
         new = {name: each[before] for name, before in names.items()}
         if "state" in each:
             new["factors"] = each["state"] | {"row_scale": each["state"]["scale"]}
-        return new | {"time": study.clock.after(study.clock.start, each["position"])}
+        return new | {"time": setup.clock.after(setup.clock.start, each["position"])}
 
-    points, runs = [], []
+    points, runs, alone = [], [], len(setup.model.alone([0]))
     for each in journal["snapshots"]:
         point = renamed(each, row_residuals="misfit", field_norms="recent_norms", upper_error="strain")
-        points.append(point | {"reference_run": each["truth"] if study.model.coupled else None})
-        if settings["witnesses"] and not study.model.coupled:
-            drawn = Validation(study, settings["witnesses"], settings["seed"], 0).samples
+        points.append(point | {"reference_run": None if alone else each["truth"]})
+        if settings["witnesses"] and alone:
+            drawn = validation_for(setup, settings["witnesses"], settings["seed"])[0]
             runs.append({"time": point["time"], "samples": (*drawn, *journal["probes"]), "states": each["truth"]})
     run["history"] = {
         "restore_points": tuple(points),

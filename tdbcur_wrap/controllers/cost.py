@@ -8,15 +8,12 @@ of the entries. That is counted, so a run decides alike on every machine. The li
 rank can outweigh a cheap solver. So the clock is consulted too, but only where much time is at stake.
 """
 
-import time
-from collections import deque
-
 import numpy as np
 
-from tdbcur_wrap.base.memory import memory_limit, require_memory
+from tdbcur_wrap.base.memory import may_hold, memory_limit, require_memory
 from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.history import History, Plan
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.stepping.setup import Setup
 
 # More redo less work in a rollback, and take more memory.
 RESTORE_POINTS = 8
@@ -29,55 +26,55 @@ TRIAL = 0.1
 LOW_RANK, AT_STAKE = 32, 10.0
 # The cost that is borne if every sample cannot be held in memory.
 WITH_NO_CHOICE = 4
+# A draft may have half of the samples as columns, or the first of these, but never more than the second.
+FEW_COLUMNS, MOST_COLUMNS = 32, 400
 
 
-def require_room(study: Study, rank: int, restore_points: int) -> None:
-    what = f"A run at rank {rank} that keeps {len(study.clock.kept):,} times"
-    require_memory(_bytes(study, rank, restore_points), what, "Keep fewer times, or use fewer samples or a lower rank.")
+def require_room(setup: Setup, rank: int, restore_points: int) -> None:
+    what = f"A run at rank {rank} that keeps {len(setup.clock.kept):,} times"
+    require_memory(_bytes(setup, rank, restore_points), what, "Keep fewer times, or use fewer samples or a lower rank.")
 
 
 class Cost:
-    def __init__(self, study: Study, side_columns: int) -> None:
-        self._study, self._side_columns = study, side_columns
-        self._began, self._paces = 0.0, deque[float](maxlen=3)  # seconds for each unit of counted cost
+    def __init__(self, setup: Setup, side_columns: int, modes_per_column: int) -> None:
+        self._setup, self._side_columns, self._modes_per_column = setup, side_columns, modes_per_column
 
     def rate(self, rank: float, oversampling: int = 0) -> float:
-        model = self._study.model
-        rank /= 1 + model.implicit  # an implicit window has about half as many columns as modes
+        model, rank = self._setup.model, rank / self._modes_per_column
         return (rank + self._side_columns) / model.samples.count + min((rank + oversampling) / model.size, 1)
 
     def require_start(self, rank: int) -> None:
-        if _bytes(self._study, rank, RESTORE_POINTS) > memory_limit() or self.rate(rank) >= self._most:
+        if _bytes(self._setup, rank, RESTORE_POINTS) > memory_limit() or self.rate(rank) >= self._most:
             raise NoLowRank(rank)
+
+    def require_columns(self, columns: int, modes: int) -> None:
+        """For the next draft of a window."""
+        if columns > min(max(self._setup.model.samples.count / 2, FEW_COLUMNS), MOST_COLUMNS):
+            raise NoLowRank(max(columns, modes))
 
     def require_gain(self, history: History, plan: Plan, spent: float, steps: int) -> None:
         """Raise unless the rest of the run, at the rank that is to be expected, costs less than every sample."""
-        study, clock, t, self._began = self._study, self._study.clock, history.now.t, time.perf_counter()
-        if plan.rank > study.full_rank or _bytes(study, plan.rank, RESTORE_POINTS) > memory_limit():
+        setup, clock, t = self._setup, self._setup.clock, history.now.t
+        if plan.rank > setup.full_rank or _bytes(setup, plan.rank, RESTORE_POINTS) > memory_limit():
             raise NoLowRank(plan.rank)
         done, passes = clock.position(t) / max(clock.total, 1), steps / max(clock.total, 1)
-        rate, full = self.rate(plan.rank, plan.oversampling), study.full_seconds
+        rate = self.rate(plan.rank, plan.oversampling)
         if rate * max(1 - done, (passes - done) / 2) >= self._most:
             raise NoLowRank(plan.rank)
-        if (highest := max(plan.rank, history.max_rank)) <= LOW_RANK:
+        if max(plan.rank, history.max_rank) <= LOW_RANK:
             return
         # What rollbacks and the rank's growth have added so far, they are likely to add again.
         left, rise = (1 - done) * (passes + 1) / (done + 1), self._growth(history) * (clock.edges[-1] - t) / 2
-        algebra = float(np.clip(min(self._paces, default=0) / full, 1, (highest / LOW_RANK) ** 2))
-        for factor, most in (1, self._most), (algebra, self._most + AT_STAKE / full):
-            expected = self.rate(plan.rank + rise, plan.oversampling) if factor * spent >= TRIAL else rate
-            if factor * expected * left >= most:
-                raise NoLowRank(plan.rank)
+        expected = self.rate(plan.rank + rise, plan.oversampling) if spent >= TRIAL else rate
+        if expected * left >= self._most:
+            raise NoLowRank(plan.rank)
 
     def of_window(self, plan: Plan, steps: int) -> float:
-        """The counted cost of the window that has just been run."""
-        if cost := steps / max(self._study.clock.total, 1) * self.rate(plan.rank, plan.oversampling):
-            self._paces.append((time.perf_counter() - self._began) / cost)
-        return cost
+        return steps / max(self._setup.clock.total, 1) * self.rate(plan.rank, plan.oversampling)
 
     def _growth(self, history: History) -> float:
         """The rank's rise in unit time, in whichever of the last two thirds it was less. So a jump is none."""
-        start, now = self._study.clock.start, history.now.t
+        start, now = self._setup.clock.start, history.now.t
         if len(history.trace) < 3:
             return 0
         times, ranks = zip(*((each.t, len(each.S)) for each in history.trace), strict=True)
@@ -85,9 +82,9 @@ class Cost:
 
     @property
     def _most(self) -> float:
-        return 1 if self._study.full_fits else WITH_NO_CHOICE
+        return 1 if may_hold(self._setup.full_bytes) else WITH_NO_CHOICE
 
 
-def _bytes(study: Study, rank: int, restore_points: int) -> int:
-    model, copies = study.model, len(study.clock.kept) + restore_points + WORKING_COPIES
+def _bytes(setup: Setup, rank: int, restore_points: int) -> int:
+    model, copies = setup.model, len(setup.clock.kept) + restore_points + WORKING_COPIES
     return copies * (model.size + model.samples.count) * rank * model.dtype.itemsize

@@ -4,7 +4,7 @@ from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.history import History, Measure, Plan, Window
 from tdbcur_wrap.linalg.factors import rank_for
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.stepping.setup import Setup
 
 
 class FixedRank:
@@ -13,9 +13,9 @@ class FixedRank:
     state = None
 
     def __init__(
-        self, study: Study, rank: int | None, oversampling: int, thresholds: tuple[float, float] | None
+        self, setup: Setup, rank: int | None, oversampling: int, thresholds: tuple[float, float] | None
     ) -> None:
-        self._study, self._rank, self._oversampling, self._thresholds = study, rank, oversampling, thresholds
+        self._setup, self._rank, self._oversampling, self._thresholds = setup, rank, oversampling, thresholds
 
     def initial_modes(self, S: Array) -> int:
         # The modes next to the cut of a one-pass compression are the least accurate, so cut well beyond.
@@ -24,16 +24,16 @@ class FixedRank:
     def plan(self, history: History) -> Plan:
         state = history.now.state
         rank = state.rank if self._thresholds and history.windows else self._first_rank(state.S)
-        return Plan(min(rank, self._study.full_rank), self._oversampling)
+        return Plan(min(rank, self._setup.full_rank), self._oversampling)
 
     def decide(self, history: History, window: Window, measure: Measure) -> History:
-        return history.accepted(window, measure, self._study.clock, 1)
+        return history.accepted(window, measure, self._setup.clock, 1)
 
     def blown_up(self, history: History, plan: Plan, end: float, error: NonFiniteError) -> History:
-        if self._study.model.coupled:
+        if not len(self._setup.model.alone([error.sample])):  # so it has not been run in full
             raise error
         raise NonFiniteError(
-            f"At rank {plan.rank}, {self._study.model.samples.describe(error.sample)} turned NaN or infinite at "
+            f"At rank {plan.rank}, {self._setup.model.samples.describe(error.sample)} turned NaN or infinite at "
             f"t = {error.time:.10g}, though it stays finite when run in full. Raise the rank, or give tol=.",
             error.sample,
             error.time,

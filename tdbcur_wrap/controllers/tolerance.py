@@ -1,25 +1,24 @@
-"""Accept a window if it meets `tol`, and otherwise roll back.
+"""The controller that meets `tol`, for every method: accept a window, revise its draft, or roll back.
 
 Error that has been made cannot be repaired. So a run that passes the limit goes back to a restore point, with a lower
 target. Each failure in a row goes back further and lowers it more, so that no stretch is run many times.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.controllers.control import GREAT_MARGIN, LIMIT, Control, inherited
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost
+from tdbcur_wrap.controllers.steering import Steering
 from tdbcur_wrap.errors import NoLowRank, NonFiniteError
-from tdbcur_wrap.history import History, Measure, Plan, Window
+from tdbcur_wrap.history import History, Measure, Plan, Revision, Shortfall, Window
 from tdbcur_wrap.linalg.factors import rank_for
 from tdbcur_wrap.linalg.selection import unusual
-from tdbcur_wrap.stepping.study import Study
 
-# The share of `tol` that the upper estimate may reach.
-LIMIT = 0.9
 # For each failure in a row: the share of the limit that its restore point may have used, and the target's divisor.
 # After the last, no rank is expected to help.
 ROLLBACKS = (0.6, 1.5), (0.2, 2.5), (0, 4), (0, 10), (0, 30)
@@ -27,43 +26,14 @@ ROLLBACKS = (0.6, 1.5), (0.2, 2.5), (0, 4), (0, 10), (0, 30)
 USED_IF_PINNED = 0.85
 # The share of the run beyond a failure for which its lower target and its pinned samples are held.
 HOLD = 0.1
-# A divisor this large has shown that errors grow. It is never halved below this, as they would catch the run out again.
-GREAT_CAUTION = 4
 # The most that an error which is growing by itself is expected to grow yet.
 MOST_GROWTH = 100
 
 
-@dataclass(frozen=True)
-class Control:
-    """The state of a controller."""
-
-    oversampling: int
-    rank: int = 0  # of the next window, without the pinned samples. Zero leaves it to the singular values
-    gain: float = 10.0  # a window's own error over its last singular value
-    head_start: float = 0.0  # of the target, as a share of the run. Errors that die away earn it
-    retried: float = np.inf  # the error of the last try at this window
-    work: float = 0.0  # so far, as a share of running every sample
-    steps: int = 0  # taken so far, whether they were kept or not
-    # What failures have changed, until the time `hold`.
-    hold: float = -np.inf
-    failures: int = 0
-    caution: float = 1.0  # divides the target
-    pinned: tuple[int, ...] = ()
-
-
-def inherited(history: History, measure: Measure) -> bool:
-    """Whether the error grew by far more than the window made, and yet too smoothly for that to be something new."""
-    before = history.now.error
-    return bool(0 < 2 * np.hypot(measure.outside, measure.inside) < measure.point.error - before < 30 * before)
-
-
 class Tolerance:
-    """A subclass says how a window is planned."""
-
-    def __init__(self, study: Study, tol: float, cost: Cost, oversampling: int, window: int) -> None:
-        self._clock, self._tol, self._cost = study.clock, tol, cost
-        self._least_oversampling, self._window = oversampling, window
-        self.state = Control(oversampling)
+    def __init__(self, steering: Steering, cost: Cost) -> None:
+        self._clock, self._tol, self._steering, self._cost = steering.clock, steering.tol, steering, cost
+        self.state = Control(steering.least_oversampling)
 
     def initial_modes(self, S: Array) -> int:
         """Far more than `tol` needs, since a mode that is tiny at the start may grow."""
@@ -71,7 +41,7 @@ class Tolerance:
         return 2 * rank_for(S, self._tol / 4) + 20
 
     def plan(self, history: History) -> Plan:
-        plan = self._plan(history)
+        plan = self._steering.plan(self.state, history)
         if self.state.failures > len(ROLLBACKS):
             raise NoLowRank(plan.rank)
         self._cost.require_gain(history, plan, self.state.work, self.state.steps)
@@ -79,8 +49,10 @@ class Tolerance:
 
     def decide(self, history: History, window: Window, measure: Measure) -> History:
         now, limit, plan = history.now, LIMIT * self._tol, window.plan
-        self._charge(plan, now.t, window.end)
-        error = self._error(window, measure)
+        if measure.shortfall:
+            return self._revise(history, plan, measure.shortfall)
+        self._finish(plan, now.t, window.end)
+        error = self._steering.error(window, measure)
         # A result is judged by its own norm, however small. A new suspect may also have put the last point in doubt.
         failed = window.end == self._clock.kept[len(history.kept)] and measure.upper > limit
         failed |= max(error, now.error * (len(history.points) > 1)) > limit
@@ -89,42 +61,34 @@ class Tolerance:
             self._set(pinned=plan.pinned + new, hold=self._hold(window.end, window.end))
             return self._roll_back(history, USED_IF_PINNED, plan, window)
         if failed and (amplified := self._amplified(history, window, measure)):
-            self._set(failures=max(self.state.failures, 1), caution=self.state.caution * amplified)
+            self._set(failures=max(self.state.failures, 1), margin=self.state.margin * amplified)
             return self._failed(history, plan, window.end, window, to_start=True)
-        if self._retries(history, window, measure, float(np.fmax(error, measure.upper * failed))):
+        error = float(np.fmax(error, measure.upper * failed))
+        self.state, again = self._steering.retry(self.state, history, window, measure, error)
+        if again:
             return history.rolled_back(len(history.points) - 1)
         if failed or measure.missed:
             return self._failed(history, plan, window.end, window)
         if window.end > self.state.hold:
-            caution = self.state.caution
-            self._set(failures=0, caution=max(caution / 2, GREAT_CAUTION if caution >= GREAT_CAUTION else 1))
+            margin = self.state.margin
+            self._set(failures=0, margin=max(margin / 2, GREAT_MARGIN if margin >= GREAT_MARGIN else 1))
             stay = unusual(window.result.state.Y, np.array(plan.pinned, np.intp))
             self._set(pinned=tuple(compress(plan.pinned, stay)))
         if window.steps:
-            self._steer(history, window, measure)
+            self.state = self._steering.accepted(self.state, history, window, measure)
         return history.accepted(window, measure, self._clock, RESTORE_POINTS)
 
     def blown_up(self, history: History, plan: Plan, end: float, error: NonFiniteError) -> History:
         """Unstable rows are the usual cause."""
-        self._charge(plan, history.now.t, end)
+        self._finish(plan, history.now.t, end)
         self._set(oversampling=max(2 * plan.oversampling, 20))
         return self._failed(history, plan, end, None)
 
-    def _plan(self, history: History) -> Plan:
-        raise NotImplementedError
-
-    def _error(self, window: Window, measure: Measure) -> float:
-        return measure.point.error
-
-    def _retries(self, history: History, window: Window, measure: Measure, error: float) -> bool:
-        """Whether to run this window again from its own start, as planned anew."""
-        return False
-
-    def _steer(self, history: History, window: Window, measure: Measure) -> None:
-        """Plan the next window after an accepted one."""
-
-    def _restart(self, history: History, point: int, plan: Plan, window: Window | None) -> None:
-        """Plan the first window after a rollback."""
+    def _revise(self, history: History, plan: Plan, shortfall: Shortfall) -> History:
+        self.state = self._steering.revised(self.state, history.now.t, plan, shortfall)
+        added = len(self.state.revision.columns) - len(plan.revision.columns)
+        self._cost.require_columns(shortfall.columns + added, shortfall.modes)
+        return history
 
     def _amplified(self, history: History, window: Window, measure: Measure) -> float:
         """If the error is growing by itself: the factor by which it is set to pass the limit in the end."""
@@ -139,7 +103,7 @@ class Tolerance:
         self, history: History, plan: Plan, end: float, window: Window | None, *, to_start: bool = False
     ) -> History:
         used, divisor = ROLLBACKS[min(self.state.failures, len(ROLLBACKS) - 1)]
-        self._set(head_start=0.0, failures=self.state.failures + 1, caution=self.state.caution * divisor)
+        self._set(head_start=0.0, failures=self.state.failures + 1, margin=self.state.margin * divisor)
         history = self._roll_back(history, 0 if to_start else used, plan, window)
         self._set(hold=self._hold(history.now.t, end))
         return history
@@ -148,13 +112,16 @@ class Tolerance:
         """To the latest point that has `used` no more of the limit, before any that is above it."""
         shares = np.array([0, *(point.error for point in history.points[1:])]) / (LIMIT * self._tol)
         point = int(np.flatnonzero((shares <= used) & (np.maximum.accumulate(shares) <= 1))[-1]) if used else 0
-        self._restart(history, point, plan, window)
+        self.state = self._steering.restarted(self.state, history, point, plan, window)
         return history.rolled_back(point)
 
     def _hold(self, start: float, end: float) -> float:
         return max(self.state.hold, end + max((end - start) / 2, HOLD * (self._clock.edges[-1] - self._clock.start)))
 
-    def _charge(self, plan: Plan, start: float, end: float) -> None:
+    def _finish(self, plan: Plan, start: float, end: float) -> None:
+        """Count a window's work, and forget its drafts."""
+        short = end < self.state.short_until
+        self._set(revision=Revision(longest=plan.revision.longest) if short else Revision())
         steps = self._clock.position(end) - self._clock.position(start)
         self._set(work=self.state.work + self._cost.of_window(plan, steps), steps=self.state.steps + steps)
 

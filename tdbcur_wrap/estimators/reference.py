@@ -18,7 +18,7 @@ from tdbcur_wrap.linalg.factors import Factors, from_product
 from tdbcur_wrap.linalg.widen import widen
 from tdbcur_wrap.methods.classic import Classic
 from tdbcur_wrap.methods.coupled import CoupledMethod
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.stepping.setup import Setup
 
 # The reference's rank over the run's, before the columns in turn. More makes the estimate sharper, and dearer.
 RICHER = 1.5
@@ -33,11 +33,11 @@ TURN_STEPS = 3
 class Reference(Unchecked):
     """It takes `count` columns in each turn."""
 
-    def __init__(self, study: Study, count: int, seed: int, tol: float) -> None:
-        super().__init__(study)
-        self._method, self._tol = CoupledMethod(Classic(), study.stepper), tol
-        self.side_columns = min(count, study.model.samples.count)
-        groups = np.array_split(np.arange(study.model.samples.count), self.side_columns)
+    def __init__(self, method: type[CoupledMethod], setup: Setup, count: int, seed: int, tol: float) -> None:
+        super().__init__(setup)
+        self._method, self._tol = method(Classic(), setup.stepper), tol
+        self.side_columns = min(count, setup.model.samples.count)
+        groups = np.array_split(np.arange(setup.model.samples.count), self.side_columns)
         self._groups = [np.random.default_rng([seed, i]).permutation(group) for i, group in enumerate(groups)]
 
     def start(self, state: Factors) -> RestorePoint:
@@ -47,10 +47,10 @@ class Reference(Unchecked):
         now, state, reference = history.now, window.result.state, self._advanced(history, window)
         left, right = np.vsplit(np.hstack([_stacked(state), reference]), [self._layout.size])
         left[:, state.rank :] *= -1
-        right = right * np.sqrt(self._study.model.samples.importance)[:, None]
+        right = right * np.sqrt(self._setup.model.samples.importance)[:, None]
         parts = [left[:, first:] @ _triangle(right[:, first:]).T for first in (0, state.rank)]
         errors, norms = (np.hypot.reduce(self._layout.norms(part), axis=1) for part in parts)
-        norms, point = np.maximum(norms, np.maximum(errors, TINY)), moved(now, window, self._study.clock)
+        norms, point = np.maximum(norms, np.maximum(errors, TINY)), moved(now, window, self._setup.clock)
         recent, estimate = np.maximum(norms, point.norms), float((errors / norms).max())
         point = replace(point, norms=recent, error=MARGIN * float((errors / recent).max()), reference=reference)
         measure, past = Measure(point, estimate, MARGIN * estimate), history.past_suspects
@@ -64,16 +64,16 @@ class Reference(Unchecked):
         return replace(history, points=points, past_suspects=(*past, worst)), replace(measure, missed=(worst,))
 
     def _advanced(self, history: History, window: Window) -> Array:
-        study, steps, stacked = self._study, window.steps, history.now.reference
+        setup, steps, stacked = self._setup, window.steps, history.now.reference
         assert stacked is not None
         left, right = np.vsplit(stacked, [self._layout.size])
         state, modes = from_product(left, right, self._layout.scale(left)), int(RICHER * window.result.state.rank) + 2
         for first in range(0, len(steps), TURN_STEPS):
-            turn = study.clock.position(steps[first][0]) // TURN_STEPS
+            turn = setup.clock.position(steps[first][0]) // TURN_STEPS
             wanted = dict.fromkeys([*window.plan.pinned, *(int(group[turn % len(group)]) for group in self._groups)])
-            pinned = tuple(wanted)[: max(0, study.full_rank - modes)]
-            plan = Plan(min(modes + len(pinned), study.full_rank), Classic().extra_rows, pinned)
-            state = widen(state, plan.rank, study.smooth_functions, pinned)
+            pinned = tuple(wanted)[: max(0, setup.full_rank - modes)]
+            plan = Plan(min(modes + len(pinned), setup.full_rank), Classic().extra_rows, pinned)
+            state = widen(state, plan.rank, setup.smooth_functions, pinned)
             state = self._method.advance(state, steps[first : first + TURN_STEPS], plan).state
         return _stacked(state)
 

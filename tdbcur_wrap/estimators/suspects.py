@@ -27,15 +27,15 @@ def missed_by_the_columns(samples: Index, errors: Array, result: Rebuilt, harmle
     return samples[worst[errors[worst] > max(MISSED * last_mode(result.state.S), harmless)]].tolist()
 
 
-def from_rebuild(history: History, result: Rebuilt, run: Index, tol: float, *, explicit: bool) -> list[int]:
+def from_rebuild(history: History, result: Rebuilt, run: Index, tol: float, *, interpolated: bool) -> list[int]:
     """`run` are the samples that are run in full already."""
     found = worst_fitted(history.now.row_residual + result.row_residual, history.past_suspects, tol)
     drawn = len(run) - len(history.suspects)
     found += outside_the_columns(result, run, drawn)
-    found += leaning_on_one_column(result, history.now.error, tol) if explicit else []
+    found += leaning_on_one_column(result, history.now.error, tol) if interpolated else []
     found = [each for each in found if each not in history.past_suspects]
     room = max(0, 2 * drawn - len(history.suspects))
-    return found + ([each for each in solitary(result, tol) if each not in run][:room] if explicit else [])
+    return found + ([each for each in solitary(result, tol) if each not in run][:room] if interpolated else [])
 
 
 def worst_fitted(row_residual: Array, past: tuple[int, ...], tol: float) -> list[int]:

@@ -21,12 +21,12 @@ import numpy as np
 from tdbcur_wrap.arguments.clock import Clock, Step
 from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.estimators import suspects
-from tdbcur_wrap.estimators.rota import ROWS_WORTH, Rota
+from tdbcur_wrap.estimators.rotation import ROWS_WORTH, Rotation
 from tdbcur_wrap.history import History, Measure, RestorePoint, Window
 from tdbcur_wrap.linalg.factors import Factors, scaled
 from tdbcur_wrap.linalg.selection import leverage, unusual
 from tdbcur_wrap.sampling.samples import Samples
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.stepping.setup import Setup
 
 # Standard errors of the squared estimate that its upper value adds.
 CONFIDENCE = 2.5
@@ -83,11 +83,11 @@ def draw_validation(points: Array, count: int, seed: int, importance: Array) -> 
     return np.array(drawn, np.intp), np.array([mass.sum() for mass in masses])
 
 
-def validation_for(study: Study, least: int, seed: int) -> tuple[Index, Array]:
+def validation_for(setup: Setup, least: int, seed: int) -> tuple[Index, Array]:
     """Where the rows' work dwarfs the columns', more are nearly free, and the estimate scatters less."""
-    size, samples = study.model.size, study.model.samples
+    size, samples = setup.model.size, setup.model.samples
     count = min(least + int(np.clip(ROWS_WORTH * (samples.count - size) // size, 0, least)), samples.count)
-    return draw_validation(study.points, count, seed, samples.importance)
+    return draw_validation(setup.points, count, seed, samples.importance)
 
 
 def weighted_modes(state: Factors, samples: Samples) -> Array:
@@ -114,39 +114,41 @@ class Unchecked:
 
     side_columns = 0
 
-    def __init__(self, study: Study) -> None:
-        self._study, self._layout = study, study.model.layout
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._layout = setup, setup.model.layout
 
     def start(self, state: Factors) -> RestorePoint:
-        return RestorePoint(self._study.clock.start, state, np.zeros(len(state.Y)), np.zeros(len(self._layout.slices)))
+        return RestorePoint(self._setup.clock.start, state, np.zeros(len(state.Y)), np.zeros(len(self._layout.slices)))
 
     def send_ahead(self, history: History, steps: list[Step]) -> None:
         pass
 
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
-        return history, Measure(moved(history.now, window, self._study.clock), np.nan, np.nan)
+        return history, Measure(moved(history.now, window, self._setup.clock), np.nan, np.nan)
 
 
 class Validation(Unchecked):
-    """At least `count` validation samples. Errors far below `tol`, which may be zero, raise no suspicion."""
+    """At least `count` validation samples. Errors far below `tol`, which may be zero, raise no suspicion.
 
-    def __init__(self, study: Study, count: int, seed: int, tol: float) -> None:
-        super().__init__(study)
-        self.samples, self._strata = validation_for(study, count, seed)
-        size, self._tol, self._count = study.model.size, tol, len(self.samples)
-        # An implicit window makes its own spot checks, before it takes every sample through.
-        self._rota = None if study.model.implicit else Rota(study.points, size, (count + 1) // 2, seed)
-        self.side_columns = self._count + (self._rota.per_window if self._rota else 0)
+    A window whose draft is tested on held-out columns needs no `spot_checks`.
+    """
+
+    def __init__(self, setup: Setup, count: int, seed: int, tol: float, *, spot_checks: bool = True) -> None:
+        super().__init__(setup)
+        self.samples, self._strata = validation_for(setup, count, seed)
+        size, self._tol, self._count = setup.model.size, tol, len(self.samples)
+        self._rotation = Rotation(setup.points, size, (count + 1) // 2, seed) if spot_checks else None
+        self.side_columns = self._count + (self._rotation.per_window if self._rotation else 0)
 
     def send_ahead(self, history: History, steps: list[Step]) -> None:
-        self._study.runs.send_ahead(self._run(history), steps)
+        self._setup.runs.send_ahead(self._run(history), steps)
 
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
-        point, result, clock = moved(history.now, window, self._study.clock), window.result, self._study.clock
+        point, result, clock = moved(history.now, window, self._setup.clock), window.result, self._setup.clock
         if not window.steps:
             return history, self._assess(history, point)[0]
         checked, errors, split = self._spot_check(history, window)
-        found = suspects.from_rebuild(history, result, self._run(history), self._tol, explicit=bool(self._rota))
+        found = suspects.from_rebuild(history, result, self._run(history), self._tol, interpolated=bool(self._rotation))
         history = self._follow(history, found)
         measure, idle = self._assess(history, point)
         own = (errors / np.maximum(measure.point.norms, TINY)[:, None]).max(axis=0)
@@ -161,8 +163,8 @@ class Validation(Unchecked):
     def _assess(self, history: History, point: RestorePoint) -> tuple[Measure, list[int]]:
         """The measure of `point`, and the suspects that can be dropped."""
         state, run, count = point.state, self._run(history), self._count
-        truth = self._study.runs.at(run, point.t)
-        importance, modes = self._study.model.samples.importance, weighted_modes(state, self._study.model.samples)
+        truth = self._setup.runs.at(run, point.t)
+        importance, modes = self._setup.model.samples.importance, weighted_modes(state, self._setup.model.samples)
         parts = self._layout.norms(modes), self._layout.norms(truth) * np.sqrt(importance[run])
         norms = np.maximum(np.max([np.hypot.reduce(part, axis=1) for part in parts], axis=0), TINY)
         own = (self._layout.norms(state.columns(run) - truth) / norms[:, None]) ** 2
@@ -183,14 +185,14 @@ class Validation(Unchecked):
 
     def _spot_check(self, history: History, window: Window) -> tuple[Index, Array, list[float]]:
         """The samples, their errors (fields, k), and the relative error outside the columns' span and inside it."""
-        state, run, clock = window.result.state, self._run(history), self._study.clock
-        if not self._rota:
+        state, run, clock = window.result.state, self._run(history), self._setup.clock
+        if not self._rotation:
             return run[:0], np.zeros((len(self._layout.slices), 0)), [0.0, 0.0]
-        chosen = self._rota.turn(history.windows, last=window.end == clock.kept[-1])
+        chosen = self._rotation.turn(history.windows, last=window.end == clock.kept[-1])
         chosen = np.setdiff1d(chosen, np.concatenate([run, window.result.columns]))
         errors, squares = [], np.zeros(2)
         for group in np.split(chosen, range(GROUP, len(chosen), GROUP)):
-            truth = self._study.runs.beside(run, group, window.start.columns(group), history.now.t, window.end)
+            truth = self._setup.runs.beside(run, group, window.start.columns(group), history.now.t, window.end)
             gaps = state.columns(group) - truth
             errors.append(self._layout.norms(gaps))
             gaps = scaled(gaps, state.scale) / (np.hypot.reduce(state.S) or 1)
@@ -208,9 +210,9 @@ class Validation(Unchecked):
         if not (new := tuple(each for each in dict.fromkeys(found) if each not in run)[:room]):
             return history
         samples, points = np.array(new), []
-        likes = _likes(history.now.state.Y, samples) * self._study.model.samples.importance[samples]
+        likes = _likes(history.now.state.Y, samples) * self._setup.model.samples.importance[samples]
         for point in history.points:
-            truth = self._study.runs.at(samples, point.t)
+            truth = self._setup.runs.at(samples, point.t)
             norms = np.maximum(np.maximum(point.norms[:, None], self._layout.norms(truth)), TINY)
             own = (self._layout.norms(point.state.columns(samples) - truth) / norms).max(axis=0)
             points.append(replace(point, error=max(point.error, float((own * np.sqrt(likes)).max()))))

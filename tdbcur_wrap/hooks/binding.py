@@ -11,35 +11,17 @@ import pluggy
 
 from tdbcur_wrap.errors import HookError, suggest
 from tdbcur_wrap.hooks import spec
+from tdbcur_wrap.hooks.markers import PROJECT, hookimpl
 
-PAIRS = {kind: (f"{kind}_columns", f"{kind}_rows") for kind in ("step", "rhs")}
-WHOLE_RUNS = "run_fine", "run_coarse"
-MARCHES = "march_columns", "march_rows"
-SOLVES = "solve_columns", "reduce_solves"
 PLUGIN_HOOKS = "register_problems", "open_problem"
-HOOKS = (
-    *PAIRS["step"],
-    *PAIRS["rhs"],
-    "residual_rows",
-    "adjacency",
-    "filled_rows",
-    "rebuilt_columns",
-    *MARCHES,
-    "guide_rows",
-    *SOLVES,
-    "rhs_cross",
-    "examine",
-    "parameter_names",
-    *WHOLE_RUNS,
-    *PLUGIN_HOOKS,
-)
-MARK = f"{spec.PROJECT}_impl"
+HOOKS = tuple(name for name, each in vars(spec).items() if hasattr(each, f"{PROJECT}_spec"))
+MARK = f"{PROJECT}_impl"
 
 
 def bind(plugin: object) -> dict[str, pluggy.HookCaller]:
     """A caller for each hook that `plugin` implements."""
     hooks = {name: _implementation(plugin, name, function) for name, function in marked(plugin).items()}
-    manager = pluggy.PluginManager(spec.PROJECT)
+    manager = pluggy.PluginManager(PROJECT)
     manager.add_hookspecs(spec)
     # Given the plugin itself, pluggy would evaluate its properties and compare it with ==.
     manager.register(SimpleNamespace(**hooks), name="plugin")
@@ -51,63 +33,6 @@ def direct(hook: pluggy.HookCaller) -> tuple[Callable[..., Any], Callable[[dict[
     (implementation,) = hook.get_hookimpls()
     function, names = getattr(implementation.function, "direct", (implementation.function, implementation.argnames))
     return function, itemgetter(*names)
-
-
-def is_sealed(solver: object) -> bool:
-    """Whether the solver gives whole runs only."""
-    hooks = marked(solver).keys() - {*PLUGIN_HOOKS}
-    if hooks.isdisjoint(WHOLE_RUNS):
-        return False
-    if hooks not in ({*WHOLE_RUNS}, {WHOLE_RUNS[0]}):
-        raise HookError(
-            f"{_label(solver)} implements {', '.join(sorted(hooks))}. For a sealed solver, give run_fine, "
-            "perhaps run_coarse, and no other solver hook."
-        )
-    return True
-
-
-def has_rows(solver: object) -> bool:
-    return not marked(solver).keys().isdisjoint({"step_rows", "rhs_rows", "residual_rows", "rhs_cross"})
-
-
-def solver_kind(solver: object, hooks: dict[str, pluggy.HookCaller], *, need_rows: bool) -> str:
-    """Which pair of hooks the solver gives: "step" or "rhs"."""
-    kinds = [kind for kind, pair in PAIRS.items() if hooks.keys() & pair]
-    if "residual_rows" in hooks and hooks.keys() & {"step_rows", *PAIRS["rhs"], *SOLVES, "guide_rows", "filled_rows"}:
-        raise HookError(
-            f"{_label(solver)} implements {', '.join(hooks)}. For an implicit solver, give step_columns, residual_rows "
-            "and adjacency, and no other row hook."
-        )
-    if len(hooks.keys() & SOLVES) == 1:
-        raise HookError(f"{_label(solver)} implements only one of {' and '.join(SOLVES)}. Give both, or neither.")
-    kinds = ["step"] if "residual_rows" in hooks else kinds
-    if len(kinds) == 2:
-        raise HookError(
-            f"{_label(solver)} implements {', '.join(hooks)}, which mixes the two kinds of solver. "
-            "Keep either step_columns and step_rows, or rhs_columns and rhs_rows."
-        )
-    if "rhs_cross" in hooks:
-        if hooks.keys() - {"examine", "parameter_names", *PLUGIN_HOOKS} != {"rhs_columns", "rhs_cross"}:
-            raise HookError(
-                f"{_label(solver)} implements {', '.join(hooks)}. For samples that interact, give rhs_cross and "
-                "rhs_columns, and no other solver hook."
-            )
-        return "rhs"
-    if not kinds:
-        raise HookError(
-            f"{_label(solver)} implements neither step_columns and step_rows, nor rhs_columns and rhs_rows."
-            f"{_unmarked(solver, HOOKS, hooks)} Give one pair and adjacency, each marked with "
-            "@tdbcur_wrap.hookimpl, or use an adapter from tdbcur_adapters."
-        )
-    pair = ("step_columns", "residual_rows") if "residual_rows" in hooks else PAIRS[kinds[0]]
-    needed = (*pair, "adjacency") if need_rows else pair[:1]
-    missing = tuple(name for name in needed if name not in hooks and (name != "adjacency" or "guide_rows" not in hooks))
-    if missing:
-        raise HookError(
-            f"{_label(solver)} lacks the hook {' and '.join(missing)}.{_unmarked(solver, missing, hooks)} "
-            f"Implement {', '.join(needed)}, each marked with @tdbcur_wrap.hookimpl."
-        )
-    return kinds[0]
 
 
 def marked(plugin: object) -> dict[str, Callable[..., Any]]:
@@ -122,11 +47,11 @@ def marked(plugin: object) -> dict[str, Callable[..., Any]]:
         name = options.get("specname") or attribute
         if name not in HOOKS:
             raise HookError(
-                f"{_label(plugin)} marks {name!r} as a hook, but there is none of that name."
+                f"{label(plugin)} marks {name!r} as a hook, but there is none of that name."
                 f"{suggest(name, HOOKS)} Rename it to one of {', '.join(HOOKS)}, or remove the mark."
             )
         if name in hooks:
-            raise HookError(f"{_label(plugin)} implements {name} twice. Keep one.")
+            raise HookError(f"{label(plugin)} implements {name} twice. Keep one.")
         if options.get("wrapper") or options.get("hookwrapper"):
             raise HookError(f"{name} is marked as a wrapper, but has nothing to wrap. Use a plain @hookimpl.")
         hooks[name] = getattr(plugin, attribute)
@@ -154,7 +79,7 @@ def _implementation(plugin: object, name: str, function: Callable[..., Any]) -> 
 
     if not takes_rest and len(named) > 1:  # spares a call that may take as long as the hook does
         vars(hook)["direct"] = function, [offered[i] for i in named]
-    return spec.hookimpl(hook)
+    return hookimpl(hook)
 
 
 def _check_argument(plugin: object, name: str, parameter: inspect.Parameter, offered: list[str]) -> None:
@@ -174,12 +99,13 @@ def _check_argument(plugin: object, name: str, parameter: inspect.Parameter, off
         raise HookError(f"{about} is not one that the hook offers.{suggest(parameter.name, offered)} {remedy}")
 
 
-def _unmarked(solver: object, wanted: tuple[str, ...], hooks: dict[str, pluggy.HookCaller]) -> str:
+def unmarked(solver: object, wanted: tuple[str, ...]) -> str:
     """A sentence on the attributes that look like the `wanted` hooks but carry no mark."""
+    hooks = marked(solver)
     alike = [name for name in dir(solver) if name not in hooks and suggest(name, wanted)]
     return f" It has {', '.join(alike)} without the mark." if alike else ""
 
 
-def _label(plugin: object) -> str:
+def label(plugin: object) -> str:
     named = inspect.ismodule(plugin) or inspect.isclass(plugin) or inspect.isroutine(plugin)
     return repr(getattr(plugin, "__name__", "") if named else type(plugin).__name__)

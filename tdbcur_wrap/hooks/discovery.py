@@ -12,7 +12,7 @@ from typing import Any
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.errors import InputError, TdbCurError, warn
 from tdbcur_wrap.hooks.binding import HOOKS, MARK, bind
-from tdbcur_wrap.hooks.spec import PROJECT
+from tdbcur_wrap.hooks.markers import PROJECT
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from tdbcur_wrap.inputs.field import RandomField
 
 
 @dataclass(frozen=True)
-class Source:
+class Transform:
     """`values` maps (s, width) levels in (0, 1) to s values.
 
     If it is `marginal`, each level gives one component, and rises with it. If it is not `smooth`, the levels only seed
@@ -28,11 +28,11 @@ class Source:
     smooth: bool = True
 
 
-def source_of(name: Any, given: Any) -> Source:
+def source_of(name: Any, given: Any) -> Transform:
     from scipy import special  # slow to import
 
     if isinstance(given, RandomField):
-        return Source(given.terms, special.ndtri)
+        return Transform(given.terms, special.ndtri)
     if isinstance(given, str | numbers.Number | np.generic) or (isinstance(given, np.ndarray) and not given.ndim):
         return _choices(name, [given])
     if isinstance(given, list | tuple | range | np.ndarray):
@@ -55,7 +55,7 @@ def correlating(correlation: Array) -> Array:
     return (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T
 
 
-def _choices(name: Any, given: Any) -> Source:
+def _choices(name: Any, given: Any) -> Transform:
     if isinstance(given, np.ndarray):
         raise InputError(
             f"{name!r} is an array, not a distribution. Give list(array) to choose among its entries, "
@@ -68,7 +68,7 @@ def _choices(name: Any, given: Any) -> Source:
         )
     if isinstance(given, range) and given:
         count, first, step = len(given), given.start, given.step
-        return Source(1, lambda levels: first + step * (levels[:, 0] * count).astype(int), marginal=True)
+        return Transform(1, lambda levels: first + step * (levels[:, 0] * count).astype(int), marginal=True)
     try:
         options = np.array(given)
         mixed = options.dtype.kind == "U" and not all(isinstance(each, str) for each in np.array(given, object).flat)
@@ -81,43 +81,43 @@ def _choices(name: Any, given: Any) -> Source:
             "arrays of one shape. For a vector, give one distribution with array arguments."
         )
     if len(options) == 1:
-        return Source(0, lambda levels: np.repeat(options, len(levels), axis=0))
-    return Source(1, lambda levels: options[(levels[:, 0] * len(options)).astype(int)], marginal=True)
+        return Transform(0, lambda levels: np.repeat(options, len(levels), axis=0))
+    return Transform(1, lambda levels: options[(levels[:, 0] * len(options)).astype(int)], marginal=True)
 
 
-def _marginal(given: Any) -> Source:
+def _marginal(given: Any) -> Transform:
     """By the inverse distribution function, under either of the names that SciPy gives it."""
     from scipy import stats  # slow to import
 
     inverse = getattr(given, "ppf", None) or given.icdf
     shape = np.shape(inverse(0.5))
     discrete = isinstance(getattr(given, "dist", given), stats.rv_discrete)
-    return Source(math.prod(shape), lambda levels: inverse(levels.reshape(len(levels), *shape)), True, discrete)
+    return Transform(math.prod(shape), lambda levels: inverse(levels.reshape(len(levels), *shape)), True, discrete)
 
 
-def _joint(given: Any) -> Source | None:
+def _joint(given: Any) -> Transform | None:
     from scipy import special, stats  # slow to import
 
     kind = type(given).__name__
     if kind == "multivariate_normal_frozen":
         normal = _normal(given.cov)
-        return Source(given.dim, lambda levels: given.mean + normal(levels))
+        return Transform(given.dim, lambda levels: given.mean + normal(levels))
     if kind == "multivariate_t_frozen":
         normal, scale = _normal(given.shape), stats.chi(given.df, scale=given.df**-0.5)
-        return Source(given.dim + 1, lambda levels: given.loc + normal(levels[:, :-1]) / scale.ppf(levels[:, -1:]))
+        return Transform(given.dim + 1, lambda levels: given.loc + normal(levels[:, :-1]) / scale.ppf(levels[:, -1:]))
     if kind == "dirichlet_frozen":
 
         def shares(levels: Array) -> Array:
             parts = np.maximum(special.gammaincinv(given.alpha, levels), 1e-300)
             return parts / parts.sum(axis=1, keepdims=True)
 
-        return Source(len(given.alpha), shares)
+        return Transform(len(given.alpha), shares)
     if hasattr(given, "computeSequentialConditionalQuantile"):  # OpenTURNS, by the inverse Rosenblatt transform
         width, inverse = given.getDimension(), given.computeSequentialConditionalQuantile
         part = slice(None) if width > 1 else 0
-        return Source(width, lambda levels: np.array([inverse(row) for row in levels.tolist()])[:, part], width == 1)
+        return Transform(width, lambda levels: np.array([inverse(row) for row in levels.tolist()])[:, part], width == 1)
     if hasattr(given, "inv") and len(given) > 1:  # chaospy, by the same
-        return Source(len(given), lambda levels: given.inv(levels.T).T)
+        return Transform(len(given), lambda levels: given.inv(levels.T).T)
     if kind == "gaussian_kde":
         return _seeded(lambda count, rng: given.resample(count, rng).T[:, slice(None) if given.d > 1 else 0])
     if hasattr(given, "rvs") and not hasattr(given, "ppf"):
@@ -135,9 +135,9 @@ def _normal(covariance: Array) -> Callable[[Array], Array]:
     return lambda levels: ndtri(levels) @ root
 
 
-def _seeded(sample: Callable[[int, np.random.Generator], Array]) -> Source:
+def _seeded(sample: Callable[[int, np.random.Generator], Array]) -> Transform:
     def values(levels: Array) -> Array:
         rng = np.random.default_rng(int(levels[0, 0] * 2**53))
         return np.asarray(sample(max(len(levels), 2), rng))[: len(levels)]  # SciPy squeezes the axis of one draw
 
-    return Source(1, values, smooth=False)
+    return Transform(1, values, smooth=False)

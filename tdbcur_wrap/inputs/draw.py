@@ -15,7 +15,7 @@ from tdbcur_wrap.base.values import whole_number
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.inputs import salib
 from tdbcur_wrap.inputs.correlation import correlated, make_correlation
-from tdbcur_wrap.inputs.distributions import Source, source_of
+from tdbcur_wrap.inputs.distributions import Transform, source_of
 from tdbcur_wrap.sampling import saltelli
 from tdbcur_wrap.sampling.samples import MOST_SAMPLES
 
@@ -130,7 +130,7 @@ def _split(samples: dict[Any, Array]) -> dict[str, Array]:
     return split
 
 
-def _axes(sources: dict[Any, Source], examples: dict[Any, Array], places: dict[Any, slice]) -> dict[str, int]:
+def _axes(sources: dict[Any, Transform], examples: dict[Any, Array], places: dict[Any, slice]) -> dict[str, int]:
     """The column of the levels for each component that may be correlated."""
     axes = {}
     for key, source in sources.items():
@@ -141,7 +141,7 @@ def _axes(sources: dict[Any, Source], examples: dict[Any, Array], places: dict[A
     return axes
 
 
-def _require_suited(design: str, sources: dict[Any, Source], width: int, linked: list[str]) -> None:
+def _require_suited(design: str, sources: dict[Any, Transform], width: int, linked: list[str]) -> None:
     if design == "saltelli" and not width:
         raise InputError("design='saltelli' needs a parameter that varies. Give one a distribution.")
     if design == "saltelli" and linked:
@@ -174,7 +174,7 @@ def _inside(levels: Array) -> Array:
     return np.clip(levels, 2**-53, 1 - 2**-53, out=levels)  # the ends map to infinity
 
 
-def _values(source: Source, levels: Array) -> Array:
+def _values(source: Transform, levels: Array) -> Array:
     step = max(CHUNK // max(source.width, 1), 1)
     values = np.concatenate([source.values(levels[start : start + step]) for start in range(0, len(levels), step)])
     return values.astype(int) if source.discrete and (values % 1 == 0).all() else values

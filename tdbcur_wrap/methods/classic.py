@@ -11,13 +11,13 @@ from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.values import positive_number, real_number, whole_number
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.history import Plan
-from tdbcur_wrap.hooks.agreement import audit
-from tdbcur_wrap.hooks.model import Patch
 from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
 from tdbcur_wrap.linalg.factors import Factors, scaled
 from tdbcur_wrap.linalg.selection import SELECTORS, select
-from tdbcur_wrap.methods.rows import Extended
 from tdbcur_wrap.methods.sweeps import sweep_columns, sweep_rows
+from tdbcur_wrap.models.caller import Patch
+from tdbcur_wrap.models.checks.agreement import audit
+from tdbcur_wrap.stepping.rows import Extended
 from tdbcur_wrap.stepping.stepper import Stepper
 
 # Steps between two looks at the run from outside: the audit of the hooks, the estimate, the progress bar.

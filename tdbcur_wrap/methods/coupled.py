@@ -11,26 +11,22 @@ import numpy as np
 
 from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.history import Plan
-from tdbcur_wrap.hooks.agreement import Call
-from tdbcur_wrap.hooks.cross import audit_cross
 from tdbcur_wrap.linalg.cur import Rebuilt, rebuild
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, scaled
 from tdbcur_wrap.linalg.selection import select
 from tdbcur_wrap.methods.classic import ClassicMethod
-from tdbcur_wrap.methods.implicit.coupled import coupled_step
-from tdbcur_wrap.stepping.whole import SchemeModel, newest
+from tdbcur_wrap.models.checks.agreement import Call
+from tdbcur_wrap.models.checks.cross import audit_cross
 
 
 class CoupledMethod(ClassicMethod):
     def _step(self, state: Factors, plan: Plan, step: Step, *, audited: bool) -> Rebuilt:
-        model, tableau, rank, (t, dt) = self.stepper.model, self.stepper.tableau, plan.rank, step
-        if isinstance(model, SchemeModel):
-            result = coupled_step(model, state, *self._choose(newest(state, model.given.size), plan, t), step)
-            return replace(result, state=result.state.truncated(rank))
-        rows, columns = self._choose(state, plan, t)
+        model, tableau, rank, (t, dt) = self.stepper.model, self.stepper.model.tableau, plan.rank, step
+        rows, columns = self._choose(state, plan, t, model.layout)
         start = state.rows(rows), state.columns(columns)
         slopes: list[tuple[Array, Array]] = []
 
@@ -51,10 +47,9 @@ class CoupledMethod(ClassicMethod):
             audit_cross(model, Call(t, dt, model.samples.batch(columns), start[1], slopes[0][1]), rows, slopes[0][0])
         return replace(result, state=result.state.truncated(rank))
 
-    def _choose(self, state: Factors, plan: Plan, t: float) -> tuple[Index, Index]:
+    def _choose(self, state: Factors, plan: Plan, t: float, layout: Layout) -> tuple[Index, Index]:
         """Rows and columns that suit both the state and its slope, which a first look shows."""
-        options, model = self.options, self.stepper.model
-        layout = (model.given if isinstance(model, SchemeModel) else model).layout
+        options = self.options
         rows, columns = (np.sort(select(basis, plan.rank, options.selection)) for basis in (state.U, state.Y))
         pinned = np.array(plan.pinned, np.intp)
         columns = np.union1d(columns, pinned)

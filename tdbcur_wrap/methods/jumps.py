@@ -8,8 +8,9 @@ import numpy as np
 
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import Array
-from tdbcur_wrap.hooks.model import Model, Patch
 from tdbcur_wrap.linalg.factors import scaled
+from tdbcur_wrap.models.caller import Patch
+from tdbcur_wrap.models.model import Model
 
 # The logarithm of the growth that a jump may have in one window.
 MOST_GROWTH = 1.0
@@ -32,6 +33,4 @@ def jumps_stay_small(model: Model, patch: Patch, sample: int, state: Array, scal
         jacobian = scaled(results[:, :-1] - results[:, -1:], units) * (units[:, 0] / nudges)
         if not np.isfinite(jacobian).all():
             return False
-    if model.kind == "step":
-        return bool(np.linalg.norm(jacobian, 2) <= np.exp(MOST_GROWTH / len(steps)))
-    return bool(np.linalg.eigvalsh(jacobian + jacobian.conj().T)[-1] / 2 * dt * len(steps) <= MOST_GROWTH)
+    return model.is_stable(jacobian, dt, len(steps), MOST_GROWTH)

@@ -10,22 +10,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdbcur_wrap.hooks.agreement import Call
-from tdbcur_wrap.stepping.study import Study
+from tdbcur_wrap.models.checks.agreement import Call
+from tdbcur_wrap.stepping.setup import Setup
 
 # Samples that are run in full for one line of the solver, the outermost first. Each costs up to a plain run.
 MOST_FOLLOWED = 4
 
 
 class OwnCode:
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
         self._followed: dict[Hashable, list[int]] = {}
 
     def repeated(self, call: Call, start: float, steps: int) -> Call:
         """`call` by the column hook, in the window of `steps` from `start`. It raises if a true sample does."""
-        study, model, result, samples = self._study, self._study.model, call.result.copy(), call.batch.columns
-        for i in np.argsort(-np.linalg.norm(study.points[samples], axis=1)):
+        setup, model, result, samples = self._setup, self._setup.model, call.result.copy(), call.batch.columns
+        for i in np.argsort(-np.linalg.norm(setup.points[samples], axis=1)):
             try:
                 result[:, [i]] = model.columns(call.t, call.dt, call.state[:, [i]], model.samples.batch(samples[[i]]))
                 continue
@@ -35,5 +35,5 @@ class OwnCode:
             if samples[i] not in followed and len(followed) < MOST_FOLLOWED:
                 followed.append(samples[i])
             if samples[i] in followed:
-                study.runs.at(samples[[i]], study.clock.after(start, steps))
+                setup.runs.at(samples[[i]], setup.clock.after(start, steps))
         return replace(call, result=result, short_cut=False)

@@ -8,9 +8,9 @@ import numpy as np
 from tdbcur_kernels import WIDTH
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import Array, Index, joined
-from tdbcur_wrap.hooks.agreement import Call
-from tdbcur_wrap.hooks.model import Model
 from tdbcur_wrap.linalg.factors import Factors
+from tdbcur_wrap.models.checks.agreement import Call
+from tdbcur_wrap.models.model import Model
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
 from tdbcur_wrap.parallel.shared_memory import SharedMemory
 from tdbcur_wrap.sampling.samples import Batch, runs
@@ -40,7 +40,7 @@ class ColumnSweep:
 
     samples: Index
     final: Array  # (n, r)
-    history: Any  # (calls, n, r), an array or a `History`: what went into each call of the hook
+    history: Any  # (calls, n, r), an array or a `RemoteHistory`: what went into each call of the hook
     last_call: Call | None
     results: tuple[Array, ...] = ()  # what came out of each, if that was asked for
 

@@ -16,15 +16,15 @@ from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.base.values import positive_number, whole_number
 from tdbcur_wrap.errors import WorkerError
 from tdbcur_wrap.history import Plan
-from tdbcur_wrap.hooks.agreement import audit
 from tdbcur_wrap.linalg.cur import Rebuilt, compiled_fill_weights, fill_weights, rebuild
 from tdbcur_wrap.linalg.factors import Factors, orthonormal, rank_for, scaled
 from tdbcur_wrap.linalg.selection import inverse_norm, select
 from tdbcur_wrap.methods.jumps import jumps_stay_small
 from tdbcur_wrap.methods.own_code import OwnCode
-from tdbcur_wrap.methods.rows import Filled
 from tdbcur_wrap.methods.sweeps import ColumnSweep, sweep_columns, sweep_rows
+from tdbcur_wrap.models.checks.agreement import audit
 from tdbcur_wrap.parallel.backends import Crash
+from tdbcur_wrap.stepping.rows import Filled
 from tdbcur_wrap.stepping.stepper import Stepper
 
 # How much worse the rows may determine the start of a window than its end. Less means more rebuilds.

@@ -22,7 +22,7 @@ from tdbcur_wrap.errors import InputError, WorkerError
 from tdbcur_wrap.hooks.binding import marked
 from tdbcur_wrap.parallel.backends import Backend, Crash, LocalBackend, history_places, processors
 from tdbcur_wrap.parallel.cluster import DaskBackend
-from tdbcur_wrap.parallel.shared_memory import History, SharedMemory
+from tdbcur_wrap.parallel.shared_memory import RemoteHistory, SharedMemory
 from tdbcur_wrap.parallel.worker import Job, Outcome, Task
 from tdbcur_wrap.storage.scratch import clear_leftovers
 
@@ -62,18 +62,18 @@ def built(solver: Any) -> Any:
 
 
 class InProcess:
-    """This process alone. The *bench* is what a task is given to call the solver with."""
+    """This process alone. The *context* is what a task is given to call the solver with."""
 
     count = 1
 
-    def __init__(self, bench: Any) -> None:
-        self.bench = bench
+    def __init__(self, context: Any) -> None:
+        self.context = context
 
     def over(self, task: Task, samples: Index, state: Array | None, *shared: Any, parts: int = 0) -> list[Any]:
-        """`task(bench, samples, state, *shared)` for consecutive parts of the samples, by default one a worker."""
+        """`task(context, samples, state, *shared)` for consecutive parts of the samples, by default one a worker."""
         stop_if_signalled()
         with users_threads():
-            result = task(self.bench, samples, state, *shared)
+            result = task(self.context, samples, state, *shared)
         stop_if_signalled()
         return [result]
 
@@ -82,8 +82,8 @@ class InProcess:
 
 
 class WorkerPool(InProcess):
-    def __init__(self, bench: Any, backend: Backend, recipe: bytes) -> None:
-        super().__init__(bench)
+    def __init__(self, context: Any, backend: Backend, recipe: bytes) -> None:
+        super().__init__(context)
         self.count, self.backend, self._recipe = backend.count, backend, recipe
         self._unprimed = backend.count  # workers that have not been sent the recipe
         self._later: list[Job] = []  # jobs that are yet to be queued
@@ -140,11 +140,11 @@ class WorkerPool(InProcess):
     def shared_memory(self, size: int) -> SharedMemory:
         return self.backend.shared_memory(size)
 
-    def history(self, tickets: list[Any], calls: int, like: Array) -> History:
+    def history(self, tickets: list[Any], calls: int, like: Array) -> RemoteHistory:
         def take(ticket: Any, index: Any) -> Array:
             return ticket[index] if isinstance(ticket, np.ndarray) else self.backend.take(ticket, index)
 
-        return History(take, tickets, range(calls), like)
+        return RemoteHistory(take, tickets, range(calls), like)
 
     def _attempt(self, jobs: list[Job]) -> dict[Job, Any]:
         """The results of those jobs that no crash took."""
@@ -179,9 +179,7 @@ class WorkerPool(InProcess):
     def _value(self, outcome: Outcome) -> Any:
         if outcome.error is not None:
             raise pickle.loads(outcome.error) from RemoteTraceback(f"\n{outcome.traceback}")
-        self.bench.model.column_entries += outcome.entries[0]
-        self.bench.model.row_entries += outcome.entries[1]
-        self.bench.model.watch.merge(outcome.watch, self.count)
+        self.context.model.meter.merge(outcome.meter, self.count)
         return outcome.value
 
     def _blame(self, job: Job) -> dict[Job, Any]:
@@ -195,7 +193,7 @@ class WorkerPool(InProcess):
                 "Workers keep dying, though no one sample kills them. They may be out of memory: use fewer."
             )
         raise WorkerError(
-            f"The run of {self.bench.model.samples.describe(int(job.samples[0]))} kills its worker every time. "
+            f"The run of {self.context.model.samples.describe(int(job.samples[0]))} kills its worker every time. "
             "Correct that sample or leave it out; if any sample does so, look for a fault in compiled code."
         )
 
@@ -206,18 +204,18 @@ class RemoteTraceback(Exception):
 
 @contextmanager
 def worker_pool(
-    bench: Any, make_bench: Callable[[Any], Any], solver: Any, workers: Any, executor: Any
+    context: Any, make_context: Callable[[Any], Any], solver: Any, workers: Any, executor: Any
 ) -> Iterator[InProcess]:
-    """A pool whose workers each call `make_bench(solver)` once."""
+    """A pool whose workers each call `make_context(solver)` once."""
     for place in history_places():
         clear_leftovers(place)
     if whole_number("workers", workers, 1) == 1 and executor is None:
-        yield InProcess(bench)
+        yield InProcess(context)
         return
     recipe = _pickled(
-        partial(_bench_for, make_bench, SimpleNamespace(**marked(solver)) if inspect.ismodule(solver) else solver)
+        partial(_context_for, make_context, SimpleNamespace(**marked(solver)) if inspect.ismodule(solver) else solver)
     )
-    pool = WorkerPool(bench, _backend(int(workers), executor), recipe)
+    pool = WorkerPool(context, _backend(int(workers), executor), recipe)
     try:
         yield pool
     finally:
@@ -236,8 +234,8 @@ def _backend(workers: int, executor: Any) -> Backend:
     )
 
 
-def _bench_for(make_bench: Callable[[Any], Any], solver: Any) -> Any:
-    return make_bench(built(solver))
+def _context_for(make_context: Callable[[Any], Any], solver: Any) -> Any:
+    return make_context(built(solver))
 
 
 def _pickled(recipe: Any) -> bytes:

@@ -62,7 +62,7 @@ def read_held(run: str, slot: int, index: Any) -> Array:
     return HELD[run][1][slot][index]
 
 
-class History:
+class RemoteHistory:
     """The parts side by side, as a (calls, n, r) array of which only what is indexed is fetched.
 
     The index is one call, a slice of calls, or `[:, rows]`.
@@ -77,7 +77,7 @@ class History:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return History(self._take, self._tickets, self._calls[index], self._like)
+            return RemoteHistory(self._take, self._tickets, self._calls[index], self._like)
         calls = self._calls
         own = (slice(calls.start, calls.stop, calls.step), *index[1:]) if isinstance(index, tuple) else calls[index]
         return np.concatenate([self._take(ticket, own) for ticket in self._tickets], axis=-1)

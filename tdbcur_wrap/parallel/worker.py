@@ -20,15 +20,15 @@ import cloudpickle
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.base.conditions import numerical_conditions, users_threads
 from tdbcur_wrap.errors import WorkerError
-from tdbcur_wrap.hooks.stopwatch import Stopwatch
+from tdbcur_wrap.models.meter import Meter
 from tdbcur_wrap.parallel.shared_memory import HELD
 
-# task(bench, samples, state, *shared). The *bench* holds the solver; `state` has a column for each sample, or is None.
+# task(context, samples, state, *shared). The context has the solver. `state` has a column for each sample, or is None.
 Task = Callable[..., Any]
 
-# Benches kept at a time. One is left behind on a user's own executor, where nothing can reach every worker.
-MOST_BENCHES = 4
-_benches: dict[str, Any] = {}
+# Contexts kept at a time. One is left behind on a user's own executor, where nothing can reach every worker.
+MOST_CONTEXTS = 4
+_contexts: dict[str, Any] = {}
 _one_at_a_time = threading.Lock()  # a worker may have threads, and compiled code may have shared state
 _ended: deque[str] = deque(maxlen=100)  # runs whose jobs may still be on their way
 _busy: dict[str, int] = {}  # the run whose job is being done, and its thread
@@ -43,14 +43,13 @@ class Job:
     state: Array | None
     shared: tuple[Any, ...]
     run: str = ""
-    recipe: bytes | None = None  # a pickled function that makes the bench, for a worker that has none yet
+    recipe: bytes | None = None  # a pickled function that makes the context, for a worker that has none yet
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     value: Any = None
-    entries: tuple[int, int] = (0, 0)  # from the column hook and from the row hook
-    watch: Stopwatch = field(default_factory=Stopwatch)
+    meter: Meter = field(default_factory=Meter)
     error: bytes | None = None
     traceback: str = ""
 
@@ -63,18 +62,17 @@ def perform(job: Job) -> Outcome | None:
     """None asks for the job again, with its recipe."""
     try:
         with _one_at_a_time, _interruptible(job.run):
-            if job.run not in _benches:
+            if job.run not in _contexts:
                 if job.recipe is None:
                     return None
-                _benches[job.run] = _unpickled(job.recipe)()
-                for old in list(_benches)[:-MOST_BENCHES]:
+                _contexts[job.run] = _unpickled(job.recipe)()
+                for old in list(_contexts)[:-MOST_CONTEXTS]:
                     _forget(old)
-            bench = _benches[job.run]
-            bench.model.column_entries = bench.model.row_entries = 0
-            watch = bench.model.watch = Stopwatch()
+            context = _contexts[job.run]
+            context.model.meter.take()  # of a job that failed
             with numerical_conditions(), users_threads():
-                value = job.task(bench, job.samples, job.state, *job.shared)
-            return Outcome(value, (bench.model.column_entries, bench.model.row_entries), watch)
+                value = job.task(context, job.samples, job.state, *job.shared)
+            return Outcome(value, context.model.meter.take())
     except (Exception, SystemExit, Abandoned) as error:
         if isinstance(error, ModuleNotFoundError):
             error.add_note(_lacking(error))
@@ -85,7 +83,7 @@ def perform(job: Job) -> Outcome | None:
 
 
 def runs_held() -> list[str]:
-    return list(_benches)
+    return list(_contexts)
 
 
 def end(*runs: str) -> None:
@@ -130,7 +128,7 @@ def kill_descendants(process: Any) -> None:
 
 
 def _forget(run: str) -> None:
-    _benches.pop(run, None)
+    _contexts.pop(run, None)
     HELD.pop(run, None)
 
 

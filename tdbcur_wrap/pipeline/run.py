@@ -1,198 +1,197 @@
-"""One call of `solve` or `solve_full`: its progress, its checkpoint and its answer."""
+"""One attempt at a request. Whatever the route, its checks, progress, checkpoint and statistics are made here."""
 
 import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
-from tdbcur_wrap.errors import NoLowRank, ToleranceError, warn
-from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
-from tdbcur_wrap.linalg.cur import Rebuilt
-from tdbcur_wrap.linalg.selection import leverage
-from tdbcur_wrap.loop import Loop
-from tdbcur_wrap.methods.full import run_full
+from tdbcur_wrap.base.values import to_json
+from tdbcur_wrap.errors import ToleranceError, warn
+from tdbcur_wrap.history import Saved
+from tdbcur_wrap.methods.full import run_full, stepped_blocks
+from tdbcur_wrap.methods.regression.store import Store
+from tdbcur_wrap.models.kinds.sealed import COARSE, FINE
 from tdbcur_wrap.pipeline.progress import Progress
-from tdbcur_wrap.results.lowrank import ALL, FullRank, LowRank, shaped
-from tdbcur_wrap.results.solution import Course, Solution, Stats
-from tdbcur_wrap.stepping.study import Study
-from tdbcur_wrap.stepping.whole import newest
+from tdbcur_wrap.pipeline.request import Request
+from tdbcur_wrap.results.lowrank import ALL, FullRank, LowRank
+from tdbcur_wrap.results.record import Course, Stats
+from tdbcur_wrap.results.solution import Solution
+from tdbcur_wrap.stepping.setup import Setup
+from tdbcur_wrap.stepping.source import NEVER_SKIPPED, Source
 
 if TYPE_CHECKING:  # HDF5 is slow to import
     from tdbcur_wrap.checkpoints.file import Checkpoint
 
 # A fixed rank asks for no accuracy, but an estimate above this is not left for the user to find.
 USELESS_ERROR = 0.1
-# With no more samples or unknowns than this, an ensemble is merely small, and is run in full with no warning.
-SMALL_ENSEMBLE = 40
-# In machine epsilons, the round-off that a long run may gather.
-NEAR_ROUND_OFF = 1000
-# Samples whose step limits are looked at, from the rebuilt ensemble.
-REVIEWED = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What a route has found. `errors` leave out that of the time stepping."""
+
+    method: str
+    settings: dict[str, Any]
+    t: Array
+    errors: Array
+    states: list[LowRank]
+    course: Course
+    store: Store | None = None  # if it came from one
+    windows: int = 0
+    redone_windows: int = 0
+    max_rank: int = 0  # in any window
+    reached: float | None = None  # the time, if that is not the last in `t`
+    choice: str = ""
+
+    def explained(self, reason: str) -> "Answer":
+        return replace(self, choice=f"auto chose {self.method}, as {reason}".rstrip("."))
 
 
 class Run:
-    def __init__(
-        self,
-        study: Study,
-        settings: dict[str, Any],
-        checkpoint: "Checkpoint | None",
-        progress: Progress,
-        started: float,
-    ) -> None:
-        self._study, self._progress, self._started = study, progress, started
-        plain = json.dumps(settings | study.describe(), default=lambda value: value.tolist())
-        self._settings = json.loads(plain)
-        self._checkpoint, self._latest = checkpoint, Saved()
-        if checkpoint:
-            self._latest, (seconds, column_entries, row_entries) = checkpoint.resume(study, self._settings)
-            self._started -= seconds
-            study.model.column_entries += column_entries
-            study.model.row_entries += row_entries
+    """`attempt` tells apart the plans of the steps, each of which has its own log of whole runs."""
 
-    def low_rank(self, loop: Loop) -> Solution:
-        study, clock, tol = self._study, self._study.clock, self._settings["tol"]
-        if self._latest.done is not None:
-            return self._fall_back(self._latest.reason)
+    def __init__(self, request: Request, source: Source, show: Progress, file: "Checkpoint | None", attempt: int):
+        self.request, self.settings, self.source, self.show = request, request.settings, source, show
+        self.latest = Saved()
+        self._file, self._attempt, self._started = file, attempt, request.started
+        self._resumed: dict[str, Any] = {}
 
-        def report(history: History) -> None:
-            now = history.now
-            self._review_steps(self._latest.history or history, history)
-            note = f"t = {now.t:.4g}, rank {now.state.rank}"
-            self._report(Saved(history, loop.controller.state), clock.share(clock.start, now.t), note)
+    @property
+    def setup(self) -> Setup:
+        """For a route that takes steps."""
+        return cast(Setup, self.source)
 
-        loop.controller.state = self._latest.control or loop.controller.state
+    def check(self, *, rows: bool) -> None:
         try:
-            with self._saving():
-                history = loop.run(self._latest.history or loop.start(), report)
-        except NoLowRank as exhausted:
-            rank, reached = exhausted.rank, self._latest.history
-        else:
-            return warned(self._from_history(history, history.kept))
+            self.source = self.source.checked(thorough=False, rows=rows)
+        except Exception as error:  # the samples that it tries may be among those to skip
+            if not self.request.skipping or isinstance(error, NEVER_SKIPPED):
+                raise
 
-        t = reached.now.t if reached else clock.start
-        reason = f"The ensemble has no low rank: tol = {tol:g} needs rank {rank} or more after t = {t:.6g}."
-        if tol < NEAR_ROUND_OFF * np.finfo(study.model.dtype).eps:
-            reason += " Round-off may be the cause, as tol is near the precision of the state."
-        if not study.full_fits:
-            raise ToleranceError(
-                f"{reason} Going on would not fit in memory or would not pay, and every sample does not fit either "
-                f"({study.full_bytes / 1e9:,.1f} GB). Loosen tol, shorten t_span, narrow the parameters' range, give "
-                "rank=, or call solve_full on fewer samples. This error's .solution holds the results so far.",
-                reached and self._so_far(loop, reached),
-                t,
-                rank,
-            )
-        return self._fall_back(reason if study.full_rank > SMALL_ENSEMBLE else "")
+    def store(self, suffix: str = "") -> Store:
+        """For whole runs. Their log is the checkpoint's path with `suffix`."""
+        self.source.model.require("regression")
+        self.check(rows=False)
+        source, path, log = self.source, self.request.checkpoint, None
+        if path is not None and not source.model.keeps_runs:
+            from tdbcur_wrap.checkpoints.log import RunLog
 
-    def full(self, reason: str = "") -> Solution:
-        study, count = self._study, self._study.model.samples.count
+            suffix += f".{self._attempt}" * bool(self._attempt)
+            log = RunLog(f"{path}{suffix}" if suffix else path, source.identity({}))
+        return Store(source, self.request.skipping, log)
 
-        def report(done: Array) -> None:
-            self._report(Saved(done=done, reason=reason), done.shape[2] / count, f"sample {done.shape[2]:,}")
+    def resume(self, settings: dict[str, Any]) -> None:
+        """Take `latest` from any checkpoint, which must have been made with these `settings`."""
+        self._resumed = settings
+        if self._file:
+            self.latest, (seconds, columns, rows) = self._file.resume(self.setup, self._described(settings))
+            self._started -= seconds
+            self.source.model.meter.add(columns=columns, rows=rows)
 
-        with self._saving():
-            values = run_full(study, self._latest.done, report)
-        t, nothing = study.clock.kept, [NO_INDICES] * len(values)
-        course = Course(t, [np.empty(0)] * len(t), np.zeros(len(t)), nothing, nothing)
-        states: list[LowRank] = [
-            FullRank(each[: study.given[0].size], study.layout_at(time)) for each, time in zip(values, t, strict=True)
-        ]
-        counts = {"method": "full", "windows": 0, "redone_windows": 0, "max_rank": study.full_rank}
-        return self._solution(t, np.zeros(len(t)), states, course, steps=study.clock.total, **counts)
-
-    def _review_steps(self, before: History, history: History) -> None:
-        """Whether the steps suit the samples that are least like the others, and after a rollback those run in full."""
-        now, pilots, runs = history.now, self._study.pilots, self._study.runs
-        if any(before.now.t < t <= now.t for t in pilots.reviews):
-            pilots.review(now.t, np.argsort(-leverage(now.state.Y))[:REVIEWED], now.state.columns)
-        if history.redone_windows > before.redone_windows and runs.states:
-            t = max(runs.states)
-            pilots.review(t, np.array([*runs.states[t]], np.intp), partial(runs.at, t=t))
-
-    def _fall_back(self, reason: str) -> Solution:
-        if reason:
-            warn(f"{reason} Running every sample instead, which is cheaper.")
-        return self.full(reason)
-
-    def _so_far(self, loop: Loop, history: History) -> Solution | None:
-        """The kept results, and the last state as well if it is within `tol`."""
-        now, kept = history.now, history.kept
-        result = Rebuilt(now.state, NO_INDICES, NO_INDICES, np.zeros(len(now.row_residual)))
-        _, measure = loop.estimator.measure(history, Window(Plan(now.state.rank, 0), now.state, [], now.t, result))
-        if not measure.upper > self._settings["tol"] and not (kept and kept[-1].t == now.t):
-            kept += (Kept(now.t, now.state, measure.estimate, NO_INDICES, NO_INDICES),)
-        return self._from_history(history, kept) if kept else None
-
-    def _from_history(self, history: History, kept: tuple[Kept, ...]) -> Solution:
-        layout = self._study.given[0].layout
-        trace = history.trace or (Reading(kept[0].t, kept[0].state.S, kept[0].estimate),)
-        course = Course(
-            np.array([each.t for each in trace]),
-            [each.S for each in trace],
-            np.array([each.estimate for each in trace]),
-            [each.rows[each.rows < layout.size] for each in kept],
-            [each.columns for each in kept],
-        )
-        return self._solution(
-            np.array([each.t for each in kept]),
-            np.array([each.estimate for each in kept]),
-            [shaped(*newest(each.state, layout.size).unscaled(), self._study.layout_at(each.t)) for each in kept],
-            course,
-            method=self._settings["method"],
-            steps=self._study.clock.position(history.now.t),
-            windows=history.windows,
-            redone_windows=history.redone_windows,
-            max_rank=max(history.max_rank, kept[0].state.rank),
-        )
-
-    def _solution(self, t: Array, errors: Array, states: list[LowRank], course: Course, **counts: Any) -> Solution:
-        self._study.pilots.review_result(partial(states[-1]._block, ALL))
-        errors = errors + np.resize(self._study.pilots.errors, len(errors))
-        seconds, columns, rows = self._spent()
-        full = self._study.entries_per_step * counts["steps"]
-        stats = Stats(column_entries=columns, row_entries=rows, full_entries=full, seconds=seconds, **counts)
-        stats = stats.measured(self._study.plain_run, self._study.model.samples.count)
-        samples = self._study.model.samples
-        return Solution(t, errors, stats, dict(samples.values), self._settings, states, course, samples.weights)
-
-    def _spent(self) -> tuple[float, int, int]:
-        model = self._study.model
-        return time.perf_counter() - self._started, model.column_entries, model.row_entries
-
-    def _report(self, latest: Saved, share: float, note: str) -> None:
-        self._latest = latest
-        if self._checkpoint and self._checkpoint.due:
+    def report(self, latest: Saved, share: float, note: str) -> None:
+        self.latest = latest
+        if self._resumed and self._file and self._file.due:
             self._save()
-        self._progress(share, note)
+        self.show(share, note)
 
     @contextmanager
-    def _saving(self) -> Iterator[None]:
+    def saving(self) -> Iterator[None]:
         """Save at the end of the block, however it ends, if the run has moved on."""
-        before = self._latest
+        before = self.latest
         try:
             yield
         finally:
-            if self._latest is not before:
+            if self.latest is not before:
                 self._save()
 
+    def in_full(self, store: Store | None = None, reason: str = "") -> Answer:
+        """Run every sample that is not in the `store` already, or without one, in the checkpoint."""
+        source, count, done = self.source, self.source.model.samples.count, self.latest.done
+        blocks = store.blocks(FINE) if store else stepped_blocks(self.setup, 0 if done is None else done.shape[2])
+
+        def report(done: Array) -> None:
+            self.report(Saved(done=done, reason=reason), done.shape[2] / count, f"sample {done.shape[2]:,}")
+
+        with self.saving():
+            values = run_full(blocks, count, done, report)
+        t, layout = source.times, store.layouts[FINE] if store else self.setup.given.layout
+        pairs = zip(values[:, : layout.size], t.tolist(), strict=True)
+        states: list[LowRank] = [FullRank(each, source.layout_at(time, layout)) for each, time in pairs]
+        course = Course(t, [np.empty(0)] * len(t), np.zeros(len(t)), [NO_INDICES] * len(t), [NO_INDICES] * len(t))
+        return Answer("full", self._resumed or {"method": "full"}, t, np.zeros(len(t)), states, course, store)
+
+    def out_of_reach(self, reason: str, remedy: str, so_far: Answer | None, t: float, rank: int) -> ToleranceError:
+        return ToleranceError(
+            f"{reason} Every sample does not fit in memory either. {remedy} This error's .solution holds the results "
+            "so far.",
+            self.solution(so_far, finished=False) if so_far else None,
+            t,
+            rank,
+        )
+
+    def fall_back(self, reason: str, store: Store | None = None) -> Answer:
+        if reason:
+            warn(f"{reason} Running every sample instead.")
+        return self.in_full(store, reason)
+
+    def solution(self, answer: Answer, *, finished: bool = True) -> Solution:
+        source, store, states, samples = self.source, answer.store, answer.states, self.source.model.samples
+        if not store:
+            self.setup.pilots.review_result(partial(states[-1]._block, ALL))
+        work = source.work(answer.t[-1] if answer.reached is None else answer.reached, states[-1]._layout.size)
+        seconds, columns, rows = self._spent()
+        stats = Stats(
+            method=answer.method,
+            steps=work.steps,
+            windows=answer.windows,
+            redone_windows=answer.redone_windows,
+            max_rank=max(answer.max_rank, *(state.rank for state in states)),
+            column_entries=columns,
+            row_entries=rows,
+            full_entries=work.entries,
+            seconds=seconds,
+            fine_runs=store.count(FINE) if store else 0,
+            coarse_runs=store.count(COARSE) if store else 0,
+        ).measured(work.plain_run, samples.count)
+        errors = answer.errors + np.resize(source.step_errors, len(answer.errors))
+        settings = self._described(answer.settings) | ({"choice": answer.choice} if answer.choice else {})
+        failed = np.array(sorted(store.failed) if store else [], np.intp)
+        if store and len(failed):
+            warn(_skipped(store, failed, everyone=answer.method == "full"))
+        if finished and answer.method != "full":
+            self._warn_unless_vouched_for(errors.max())
+        given = dict(samples.values), settings, states, answer.course, samples.weights, failed
+        return Solution(answer.t, errors, stats, *given)
+
+    def _warn_unless_vouched_for(self, worst: float) -> None:
+        if self.settings.tol and not self.settings.witnesses:
+            warn("With witnesses=0 nothing has checked that tol is met. Leave it out, for validation samples.")
+        elif not self.settings.tol and worst > USELESS_ERROR:
+            warn(f"The estimated relative error is {worst:.2g}. Raise the rank, or give tol=.")
+
+    def _described(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """With the time stepping, and as they are read back from a file."""
+        return json.loads(to_json(settings | self.source.describe()))
+
+    def _spent(self) -> tuple[float, int, int]:
+        meter = self.source.model.meter
+        return time.perf_counter() - self._started, meter.column_entries, meter.row_entries
+
     def _save(self) -> None:
-        if self._checkpoint:
-            self._checkpoint.write(self._latest, self._spent())
+        if self._resumed and self._file:
+            self._file.write(self.latest, self._spent())
 
 
-def warned(solution: Solution) -> Solution:
-    """`solution`, after a warning if nothing vouches for it."""
-    worst, settings = solution.error_estimates.max(), solution.settings
-    if settings["tol"] and not settings["witnesses"]:
-        doubt = "With witnesses=0 nothing has checked that tol is met. Leave it out, for validation samples."
-    elif not settings["tol"] and worst > USELESS_ERROR:
-        doubt = f"The estimated relative error is {worst:.2g}. Raise the rank, or give tol=."
-    else:
-        return solution
-    warn(doubt)
-    return solution
+def _skipped(store: Store, failed: Array, *, everyone: bool) -> str:
+    shown = ", ".join(map(str, failed[:10])) + (", ..." if len(failed) > 10 else "")
+    others = "" if everyone else " Samples that were not run may be ones that would fail too."
+    return (
+        f"{len(failed):,} of the runs failed. Those samples are skipped, and left out of every statistic: {shown}. "
+        f".failed lists them.{others} The first error was: {store.failed[int(failed[0])]}"
+    )

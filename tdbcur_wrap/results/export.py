@@ -12,8 +12,8 @@ from tdbcur_wrap.errors import InputError, warn
 from tdbcur_wrap.results.files import variable_name
 from tdbcur_wrap.results.lowrank import LowRank, fields_of
 from tdbcur_wrap.results.places import grids, make_mesh
+from tdbcur_wrap.results.record import Record
 from tdbcur_wrap.results.sobol import Sobol
-from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.storage.atomic import replacing, require_writable
 
 OWN_DIMENSIONS = "time", "level", "parameter"
@@ -32,10 +32,12 @@ def _statistics(state: LowRank, quantiles: Any, sobol: Sobol | None) -> Statisti
     return found
 
 
-def to_dataset(solution: Solution, coords: Any, quantiles: Any, sobol: bool) -> Any:
+def to_dataset(solution: Record, coords: Any, quantiles: Any, sobol: bool) -> Any:
     xarray, layout = optional("xarray", "xarray", "to_xarray"), solution.final._layout
     dimensions, coordinates = _dimensions(solution, coords)
-    times = [_statistics(solution.at(t), quantiles, solution.sobol(t=t) if sobol else None) for t in solution.t]
+    times = [
+        _statistics(solution._state(t), quantiles, solution._sobol(None, t) if sobol else None) for t in solution.t
+    ]
     variables: dict[str, Any] = {"error_estimate": ("time", solution.error_estimates.copy())}
     for statistic, (leading, labels, _) in times[0].items():
         coordinates |= {leading: labels} if leading else {}
@@ -48,7 +50,7 @@ def to_dataset(solution: Solution, coords: Any, quantiles: Any, sobol: bool) -> 
     return xarray.Dataset(variables, {"time": solution.t} | coordinates)
 
 
-def _dimensions(solution: Solution, coords: Any) -> tuple[dict[str | None, tuple[str, ...]], dict[str, Any]]:
+def _dimensions(solution: Record, coords: Any) -> tuple[dict[str | None, tuple[str, ...]], dict[str, Any]]:
     """Each field's, and the coordinates on them. Axes that the user has not named are named as in a saved result."""
     layout = solution.final._layout
     known, dimensions, coordinates = grids(layout, coords), {}, dict[str, Any]()
@@ -66,7 +68,7 @@ def _dimensions(solution: Solution, coords: Any) -> tuple[dict[str | None, tuple
     return dimensions, coordinates
 
 
-def write_mesh(solution: Solution, path: Path, given: Any, t: float | None, quantiles: Any, sobol: bool) -> None:
+def write_mesh(solution: Record, path: Path, given: Any, t: float | None, quantiles: Any, sobol: bool) -> None:
     meshio, state = optional("meshio", "mesh", "Writing a mesh"), solution._state(t)
     require_writable(path)
     if path.suffix.lower() != ".vtu":
@@ -77,7 +79,7 @@ def write_mesh(solution: Solution, path: Path, given: Any, t: float | None, quan
     fitting = mesh.fitting(state._layout)
     if others := [name for name in state._layout.shapes if name not in fitting]:
         warn(f"The fields {others} have no value for each point or cell of the mesh, and are left out.")
-    statistics = _statistics(state, quantiles, solution.sobol(t=t) if sobol else None)
+    statistics = _statistics(state, quantiles, solution._sobol(None, t) if sobol else None)
     on_points, on_cells, ends = {}, {}, np.cumsum([len(block) for _, block in mesh.cells])
     for title, values in _arrays(statistics, fitting).items():
         placed = mesh.place(values)

@@ -4,24 +4,28 @@ import json
 import re
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.memory import require_memory
+from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.lowrank import LowRank, shaped
-from tdbcur_wrap.results.solution import Course, Solution, Stats
-from tdbcur_wrap.storage.netcdf import File, create, get, put, reading, storable, to_json, writing
+from tdbcur_wrap.results.record import Course, Record, Stats
+from tdbcur_wrap.storage.netcdf import File, create, get, put, reading, storable, writing
 
 PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,99}")
 # Types that NetCDF lacks, and those that stand in for them.
 STORED_AS = {"bool": "int8", "float16": "float32"}
 
 
-def write_solution(solution: Solution, path: Path) -> None:
+R = TypeVar("R", bound=Record)
+
+
+def write_solution(solution: Record, path: Path) -> None:
     layout, course = solution.final._layout, solution._course
     # A result takes the oldest version that holds it. 2 adds the counts of whole runs, and 3 these variables.
     unused = np.array([state._layout.unused_flags[:, 0] for state in solution._states], np.int8)
@@ -61,7 +65,7 @@ def write_solution(solution: Solution, path: Path) -> None:
         put(file, "sampled_columns", ("time", "column_slot"), _padded(course.columns))
 
 
-def read_solution(path: Path) -> Solution:
+def read_solution(path: Path, kind: type[R]) -> R:
     with reading(path, "result") as file:
         factors = [file.variables[name] for name in "UY"]
         needed = sum(np.prod(factor.shape, dtype=float) * factor.dtype.itemsize for factor in factors)
@@ -87,7 +91,7 @@ def read_solution(path: Path) -> Solution:
         settings = json.loads(file.attrs["settings"])
         newer = {name: get(file, name) for name in ("weights", "failed") if name in file.variables}
         t, errors = get(file, "time"), get(file, "error_estimate")
-        return Solution(t, errors, stats, samples, settings, states, course, **newer)
+        return kind(t, errors, stats, samples, settings, states, course, **newer)
 
 
 def _write_factors(file: File, states: list[LowRank]) -> None:

@@ -13,8 +13,8 @@ from tdbcur_wrap.results.drawing import BLUE, ORANGE, Canvas, on_grid, on_mesh
 from tdbcur_wrap.results.lowrank import ALL, LowRank, fields_of
 from tdbcur_wrap.results.places import grids, make_mesh
 from tdbcur_wrap.results.quantities import Function, Quantity
+from tdbcur_wrap.results.record import PLOTS, Record
 from tdbcur_wrap.results.sobol import Sobol
-from tdbcur_wrap.results.solution import PLOTS, Solution
 from tdbcur_wrap.results.statistics import quantiles
 
 MOST_FIELDS = 6
@@ -24,7 +24,7 @@ LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 PANEL = 4.6, 3.3
 
 
-def plot(solution: Solution, kind: str, function: Function | None, t: float | None, coords: Any, mesh: Any) -> Figure:
+def plot(solution: Record, kind: str, function: Function | None, t: float | None, coords: Any, mesh: Any) -> Figure:
     if kind not in PLOTS:
         raise InputError(f"kind is {kind!r}.{suggest(kind, PLOTS)} Give one of {', '.join(PLOTS)}.")
     if coords is not None and mesh is not None:
@@ -39,7 +39,7 @@ def plot(solution: Solution, kind: str, function: Function | None, t: float | No
         raise InputError("'spread' draws the state itself. For a function of it, choose 'bands' or 'sobol'.")
     when = of(_name(function)) + when
     canvases = _canvases(state._layout if function is None else Quantity(state, function).layout, coords, mesh)
-    return _spread(state, canvases, when) if kind == "spread" else _sobol(solution.sobol(function, t), canvases, when)
+    return _spread(state, canvases, when) if kind == "spread" else _sobol(solution._sobol(function, t), canvases, when)
 
 
 def moments(state: LowRank) -> list[tuple[str, dict[str | None, Array]]]:
@@ -97,7 +97,7 @@ def _spread(state: LowRank, canvases: dict[str | None, Canvas], when: str) -> Fi
     return figure
 
 
-def _bands(solution: Solution, function: Function | None) -> Figure:
+def _bands(solution: Record, function: Function | None) -> Figure:
     states = solution._states
     if len(states) < 2:
         raise InputError("Bands over time need two kept times or more. Solve with more in t_eval.")

@@ -5,7 +5,6 @@ made a pilot, and the run starts again.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,10 @@ import numpy as np
 from tdbcur_wrap.arguments.clock import MOST_STEPS, Clock, Step
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.hooks.initial import Initial
-from tdbcur_wrap.hooks.model import Model
+from tdbcur_wrap.models.initial import Initial
+from tdbcur_wrap.models.model import Model
 from tdbcur_wrap.sampling.edge import CORNERS, edge
 from tdbcur_wrap.stepping.stepper import Stepper
-from tdbcur_wrap.stepping.whole import SchemeModel
 
 # The pilots that have the least limits at the start.
 STRICTEST = 3
@@ -42,23 +40,13 @@ class Pilots:
 
     errors: Any = 0.0  # of the time stepping at each kept time, where that is estimated
 
-    def __init__(
-        self, clock: Clock, initial: Initial, make_stepper: Callable[[Callable[[float], float]], Stepper]
-    ) -> None:
-        self.clock, self.samples, self._initial = clock, np.empty(0, np.intp), initial
+    def __init__(self, clock: Clock, model: Model, initial: Initial) -> None:
+        """`model` is the user's solver, without any implicit scheme around it."""
+        self.clock, self.samples, self._given = clock, np.empty(0, np.intp), model
         self.reviews: list[float] = []  # the times at which `review` is due
         self._before: dict[float, float] = {}  # the length of the step that ends at each time, for a two-step scheme
-        self._make_stepper = make_stepper
-
-    @cached_property
-    def _stepper(self) -> Stepper:
-        return self._make_stepper(lambda t: self._before.get(t, 0.0))
-
-    @property
-    def _given(self) -> Model:
-        """The user's solver, without any implicit scheme around it."""
-        model = self._stepper.model
-        return model.given if isinstance(model, SchemeModel) else model
+        self._stepper = Stepper(model.stepping(lambda t: self._before.get(t, 0.0)), False)
+        self._initial = self._stepper.model.start(initial)
 
     def review(self, t: float, samples: Index, states: States) -> None:
         """Raise `StepTooLong` if the step from t does not suit `samples`."""

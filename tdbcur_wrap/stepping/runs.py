@@ -1,6 +1,5 @@
 """Samples that are run in full from the start. No stretch of one is run twice while its state is held here."""
 
-import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from tdbcur_wrap.arguments.clock import Clock, Step
 from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index, joined
-from tdbcur_wrap.hooks.initial import Initial
+from tdbcur_wrap.models.initial import Initial
 from tdbcur_wrap.parallel.pool import WorkerPool
 from tdbcur_wrap.parallel.worker import Task
 from tdbcur_wrap.stepping.stepper import Stepper
@@ -21,19 +20,16 @@ class Runs:
     """States at the times `lasting` are never dropped. They serve if every sample has to be run after all."""
 
     def __init__(self, stepper: Stepper, initial: Initial, clock: Clock, lasting: Iterable[float]) -> None:
-        self._stepper, self._initial, self._clock, self.lasting = stepper, initial, clock, sorted(lasting)
+        self.stepper, self._initial, self._clock, self.lasting = stepper, initial, clock, sorted(lasting)
         self._ahead: tuple[float, Index, Callable[[], list[Any]]] | None = None
         self.states: dict[float, dict[int, Array]] = {}
         self.awaited: set[float] = set()  # times whose states are held until the run has passed them
-        self.pace = np.inf  # the least seconds that a step of one sample has taken
+        self.remembered = NO_INDICES  # samples whose whole runs leave their states at those times
 
     def march(self, samples: Index, state: Array, start: float, stop: float, task: Task | None = None) -> Array:
         """Take whole samples from any `state` (n, k). Nothing is held."""
         while len(samples) and (steps := self._clock.steps(start, STEPS_AT_ONCE, stop)):
-            began = time.perf_counter()
-            state = joined(self._stepper.pool.over(task or Stepper.march_columns, samples, state, steps))
-            if task is not _march_rebuilt:  # which is quicker than running a sample in full
-                self.pace = min(self.pace, (time.perf_counter() - began) / (len(samples) * len(steps)))
+            state = joined(self.stepper.pool.over(task or Stepper.march_columns, samples, state, steps))
             start = self._clock.after(start, len(steps))
         return state
 
@@ -56,19 +52,32 @@ class Runs:
 
     def beside(self, samples: Index, others: Index, state: Array, start: float, stop: float) -> Array:
         """`march` for `others`, rebuilt from the factors, in calls that may also bring `samples` to `stop`."""
-        if self._stepper.model.rebuilds:
+        if self.stepper.model.rebuilds:
             return self.march(others, state, start, stop, _march_rebuilt)
         behind = self._lacking(samples, stop)
         both = self.march(np.concatenate([behind, others]), np.hstack([self.at(behind, start), state]), start, stop)
         self.put(behind, stop, both[:, : len(behind)].copy())
         return both[:, len(behind) :]
 
+    def onward(self, samples: Index, state: Array, start: float, stop: float) -> Array:
+        """`march` from the true `state`. A sample that is held further on goes on from there."""
+        held = np.isin(samples, [j for t, states in self.states.items() if start < t <= stop for j in states])
+        if not held.any():
+            return self.march(samples, state, start, stop)
+        self.put(samples[held], start, state[:, held])
+        state = state.copy()
+        state[:, ~held] = self.march(samples[~held], state[:, ~held], start, stop)
+        state[:, held] = self.at(samples[held], stop)
+        return state
+
     def send_ahead(self, samples: Index, steps: list[Step]) -> None:
-        pool, self._ahead = self._stepper.pool, None
-        if steps and isinstance(pool, WorkerPool):
-            stop = self._clock.after(steps[0][0], len(steps))
-            if len(some := self._lacking(samples, stop)):
-                self._ahead = stop, some, pool.later(Stepper.march_columns, some, self.at(some, steps[0][0]), steps)
+        """Queue `steps` of `samples` on any workers, unless an earlier draft of this window has."""
+        pool = self.stepper.pool
+        if not steps or not isinstance(pool, WorkerPool):
+            return
+        stop = self._clock.after(steps[0][0], len(steps))
+        if not (self._ahead and self._ahead[0] == stop) and len(some := self._lacking(samples, stop)):
+            self._ahead = stop, some, pool.later(Stepper.march_columns, some, self.at(some, steps[0][0]), steps)
 
     def put(self, samples: Iterable[int], t: float, states: Array) -> None:
         self.states.setdefault(t, {}).update(zip(map(int, samples), states.T, strict=True))

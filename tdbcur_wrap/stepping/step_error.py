@@ -34,7 +34,7 @@ PLANS, LOOSE = 8, 10
 
 class StepError(Pilots):
     def plan(self, tol: float, more: tuple[int, ...]) -> None:
-        tableau, self._goal, start = self._stepper.tableau, TIME_SHARE * tol, self.clock
+        tableau, self._goal, start = self._given.tableau, TIME_SHARE * tol, self.clock
         self._order, self._radius = order(tableau), np.inf if tableau.implicit else stability_radius(tableau)
         screened = np.random.default_rng(0).permutation(self._given.samples.count)[:SCREENED]
         limits = [self._stable(start.start, each, self._initial.columns(each), None)[0] for each in blocks(screened)]
@@ -134,7 +134,7 @@ class StepError(Pilots):
     def _stable(self, t: float, samples: Index, state: Array, probe: Array | None) -> tuple[Array, Array | None]:
         """Each sample's longest stable step, and the `probe` that the next power iteration can go on from."""
         model, layout, batch = self._given, self._given.layout, self._given.samples.batch(samples)
-        if self._stepper.tableau.implicit:
+        if self._given.tableau.implicit:
             return np.full(len(samples), np.inf), None
         peaks = layout.peaks(state)
         units, fresh = layout.spread(np.where(peaks > 0, peaks, peaks.max() or 1)), probe is None

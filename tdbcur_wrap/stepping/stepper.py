@@ -1,8 +1,8 @@
-"""Take time steps with either kind of solver."""
+"""Take time steps with any kind of solver."""
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -10,13 +10,12 @@ import numpy as np
 
 from tdbcur_kernels import wanted
 from tdbcur_wrap.arguments.clock import Step
-from tdbcur_wrap.arguments.scheme import Tableau
 from tdbcur_wrap.base.arrays import Array, Index, joined, read_only
-from tdbcur_wrap.hooks.blame import blaming
-from tdbcur_wrap.hooks.model import Model, Patch
-from tdbcur_wrap.parallel.pool import InProcess
+from tdbcur_wrap.models.caller import Patch
+from tdbcur_wrap.models.integrators import Hook, Integrator
+from tdbcur_wrap.models.model import Model
+from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
 from tdbcur_wrap.sampling.samples import Batch, runs
-from tdbcur_wrap.stepping.runge_kutta import CompiledRungeKutta, Hook, RungeKutta
 
 # Bytes in a group of whole samples that the solver marches, and the fewest samples in it. More leave the cache.
 GROUP_BYTES, LEAST_GROUP = 2**22, 4
@@ -32,20 +31,22 @@ class Stepper:
     A `long` run is worth compiling for. Compiled code rounds in its own way, so this is settled before the first step.
     """
 
-    def __init__(self, model: Model, tableau: Tableau, long: bool) -> None:
-        self.model, self.tableau, self.long = model, tableau, long
-        self._nodes: list[float] = tableau.c.tolist() if model.kind == "rhs" else [0.0]
+    def __init__(self, model: Model, long: bool) -> None:
+        self.model, self.long = model, long
+        self._integrators: dict[np.dtype[Any], Integrator] = {}
         self._scratch = np.empty(0, model.dtype)
         self.pool = InProcess(self)
+
+    def with_model(self, model: Model) -> "Stepper":
+        """On the same workers, which go on with the model that they have."""
+        stepper = Stepper(model, self.long)
+        stepper.pool = self.pool if isinstance(self.pool, WorkerPool) else stepper.pool
+        return stepper
 
     @cached_property
     def compiled(self) -> bool:
         """Asking loads Numba, which whole runs of a solver's own steps never need."""
         return self.long and self.model.dtype == np.float64 and wanted()
-
-    @cached_property
-    def _scheme(self) -> RungeKutta | CompiledRungeKutta:
-        return CompiledRungeKutta(self.tableau) if self.compiled else RungeKutta(self.tableau, self.model.dtype)
 
     @cached_property
     def keep(self) -> Callable[[Array, Array, int], None]:
@@ -66,11 +67,11 @@ class Stepper:
     @property
     def stages(self) -> int:
         """Calls of a hook in one step."""
-        return len(self._nodes)
+        return len(self.model.nodes)
 
     def calls(self, steps: list[Step]) -> list[Step]:
         """The t and dt of each call of a hook in `steps`."""
-        return [(t + node * dt, dt) for t, dt in steps for node in self._nodes]
+        return [(t + node * dt, dt) for t, dt in steps for node in self.model.nodes]
 
     def march(self, hook: Hook, state: Array, steps: list[Step], batch: Batch, *, pure: bool = False) -> Array:
         """`state` (rows, k) after `steps`. The argument is left as it was. A `pure` hook never overwrites its own."""
@@ -78,13 +79,9 @@ class Stepper:
         def require_finite(state: Array, t: float) -> None:
             self.model.require_finite(state, batch, t)
 
-        if self.model.kind == "rhs":
-            scheme = self._scheme if state.dtype == self.model.dtype else RungeKutta(self.tableau, state.dtype)
-            return scheme.march(hook, state, steps, require_finite, pure)
-        for t, dt in steps:
-            state = hook(t, dt, state if pure else state.copy())
-            require_finite(state, t + dt)
-        return state.copy()
+        if state.dtype not in self._integrators:
+            self._integrators[state.dtype] = self.model.integrator(state.dtype, lambda: self.compiled)
+        return self._integrators[state.dtype].march(hook, state, steps, require_finite, pure)
 
     def march_columns(self, samples: Index, state: Array, steps: list[Step]) -> Array:
         """Whole samples, `state` (n, k), after `steps`."""
@@ -104,14 +101,15 @@ class Stepper:
 
     def march_solving(self, samples: Index, state: Array, steps: list[Step]) -> Array:
         """`march_columns` by `solve_columns`, which also reports a failed solve that the solver would pass over."""
+        if not self.model.reports_solves:
+            return self.march_columns(samples, state, steps)
         batch = self.model.samples.batch(samples)
         return self.march_whole(lambda *call: self.model.solve_columns(*call)[0], state, steps, batch)
 
     def march_whole(self, call: Callable[..., Array], state: Array, steps: list[Step], batch: Batch) -> Array:
-        """`march` with `call(t, dt, state, batch)`. An error in a solver's own step names its sample."""
-        if self.model.kind == "rhs":
-            return self.march(lambda t, dt, stage: call(t, dt, stage, batch), state, steps, batch)
-        return self.march(partial(blaming, self.model, call, batch=batch), state, steps, batch, pure=True)
+        """`march` with `call(t, dt, state, batch)`."""
+        hook, pure = self.model.whole_hook(call, batch)
+        return self.march(hook, state, steps, batch, pure=pure)
 
     def compiles(self, modes: int) -> bool:
         """Whether every sample's projected systems, of `modes` unknowns, are worth loading compiled code for."""
@@ -132,7 +130,7 @@ class Stepper:
         return None if patch.guidance else self._by_solver("march_rows", steps, batch, **given)
 
     def _by_solver(self, hook: str, steps: list[Step], batch: Batch, **given: Any) -> Array | None:
-        final = self.model.march(hook, steps, self.tableau, batch, **given) if self.long else None
+        final = self.model.march(hook, steps, batch, **given) if self.long else None
         return final if final is not None and np.isfinite(final).all() else None  # the calls will find when it failed
 
 

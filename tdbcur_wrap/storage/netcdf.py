@@ -1,6 +1,5 @@
 """What every stored file shares: NetCDF-4, a kind, a format version and checksums."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -91,7 +90,3 @@ def get(file: File, name: str, index: Any = ...) -> Array:
     if variable.dimensions[-1] == "part":
         return np.ascontiguousarray(values).view(np.result_type(values, np.complex64))[..., 0]
     return np.char.decode(values.astype(bytes), "utf-8") if values.dtype.kind == "O" else values
-
-
-def to_json(value: Any) -> str:
-    return json.dumps(value, default=lambda item: item.tolist())

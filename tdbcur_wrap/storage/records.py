@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.base.arrays import Array
-from tdbcur_wrap.storage.netcdf import File, create, get, put, storable, to_json
+from tdbcur_wrap.base.values import to_json
+from tdbcur_wrap.storage.netcdf import File, create, get, put, storable
 
 
 def write_records(file: File, contents: dict[str, Any]) -> None:

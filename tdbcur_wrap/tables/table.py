@@ -29,7 +29,7 @@ MOST_PADDING = 2**26
 
 
 @dataclass(frozen=True)
-class Plan:
+class Schema:
     """What becomes of the cells. `unused` maps a column's place to all that it may hold."""
 
     parameters: list[Column]
@@ -55,28 +55,28 @@ class Block:
 def read_table(text: Text) -> dict[str, Array] | Array:
     """The named columns, or one (s, d) array if there is no header."""
     header = find_header(text)
-    plan = _plan(header, text)
-    width, rows = sum(len(column.places) for column in plan.parameters), header.rows
+    schema = _schema(header, text)
+    width, rows = sum(len(column.places) for column in schema.parameters), header.rows
     expected = (text.lines - rows[0].line) * len(rows) / (rows[-1].line - rows[0].line + 1)
     require_memory(8 * width * expected, f"Reading {text.source}", "Use fewer samples.")
 
     count = 0
     for records in _samples(text, header, check=True):
         count += len(records.texts)
-        if unsettled := [column for column in plan.parameters + plan.index if not column.settled]:
-            block = _block(records, header, plan, text)
+        if unsettled := [column for column in schema.parameters + schema.index if not column.settled]:
+            block = _block(records, header, schema, text)
             for column in unsettled:
                 column.survey(block.of(column.places))
     check_count_line(header, count, text)
-    for column in plan.parameters:
+    for column in schema.parameters:
         if not column.longest:
             raise InputError(f"{text.source}: the column {column.name} is empty. Fill it in, or remove it.")
-    arrays = _allocate(plan.parameters, count, text)
-    _fill(arrays, count, header, plan, text)
-    return {column.name: array for column, array in arrays.items()} if plan.named else arrays[plan.parameters[0]]
+    arrays = _allocate(schema.parameters, count, text)
+    _fill(arrays, count, header, schema, text)
+    return {column.name: array for column, array in arrays.items()} if schema.named else arrays[schema.parameters[0]]
 
 
-def _plan(header: Header, text: Text) -> Plan:
+def _schema(header: Header, text: Text) -> Schema:
     names, unused, index = header.names, {}, []
     used: list[int] = []
     for place in range(len(header.rows[0].cells)):
@@ -97,8 +97,8 @@ def _plan(header: Header, text: Text) -> Plan:
         raise InputError(f"{text.source} has no column but an index. Give each parameter a named column.")
     if names is None or [names[place] for place in used] == [str(i) for i in range(len(used))]:
         _require_no_labels(header, used, text)
-        return Plan([Column("xi", used, vector=True)], index, unused, named=False)
-    return Plan(_gathered({place: names[place] for place in used}, text), index, unused, named=True)
+        return Schema([Column("xi", used, vector=True)], index, unused, named=False)
+    return Schema(_gathered({place: names[place] for place in used}, text), index, unused, named=True)
 
 
 def _unnamed(place: int, text: Text) -> InputError:
@@ -154,18 +154,18 @@ def _samples(text: Text, header: Header, *, check: bool = False) -> Iterator[Rec
             yield records
 
 
-def _block(records: Records, header: Header, plan: Plan, text: Text) -> Block:
+def _block(records: Records, header: Header, schema: Schema, text: Text) -> Block:
     width, rows = len(header.rows[0].cells), text.split_all(records, header.delimiter)
     if set(map(len, rows)) != {width}:
-        rows = [_fitted(row, line, header, plan, text) for row, line in zip(rows, records.numbers, strict=True)]
+        rows = [_fitted(row, line, header, schema, text) for row, line in zip(rows, records.numbers, strict=True)]
     return Block(records.numbers, list(map(str.strip, chain.from_iterable(rows))), width)
 
 
-def _fitted(cells: list[str], line: int, header: Header, plan: Plan, text: Text) -> list[str]:
+def _fitted(cells: list[str], line: int, header: Header, schema: Schema, text: Text) -> list[str]:
     """The row at the table's width, if it differs only by empty cells at its end."""
     first, cells = header.rows[0], list(map(str.strip, cells))
     width = len(first.cells)
-    spare = text.sheet or all(place in plan.unused for place in range(len(cells), width))
+    spare = text.sheet or all(place in schema.unused for place in range(len(cells), width))
     if spare and len(trimmed(cells)) <= width:
         return (cells + [""] * width)[:width]
     remedy = "Give every sample one value in each column, and start any other line with #."
@@ -190,14 +190,14 @@ def _allocate(columns: list[Column], count: int, text: Text) -> dict[Column, Arr
     return {c: np.empty((count, len(c.places)) if c.vector else count, c.dtype()) for c in columns}
 
 
-def _fill(arrays: dict[Column, Array], count: int, header: Header, plan: Plan, text: Text) -> None:
+def _fill(arrays: dict[Column, Array], count: int, header: Header, schema: Schema, text: Text) -> None:
     marks, summaries, start, line = DecimalMarks(header.delimiter), Summaries(text), 0, 0
     for records in _samples(text, header):
-        block = _block(records, header, plan, text)
+        block = _block(records, header, schema, text)
         end, line = start + len(block.lines), block.lines[-1]
-        for column in plan.index + [column for column, array in arrays.items() if array.dtype.kind == "U"]:
+        for column in schema.index + [column for column, array in arrays.items() if array.dtype.kind == "U"]:
             summaries.look(column, block.of(column.places), start, block.lines)
-        for place, mark in plan.unused.items():
+        for place, mark in schema.unused.items():
             for row in (row for row, cell in enumerate(block.of([place])) if cell not in (mark, "")):
                 raise InputError(
                     f"{text.at(block.lines[row])} has a value in column {place + 1}, where the first samples have "

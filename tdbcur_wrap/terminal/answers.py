@@ -8,7 +8,8 @@ from typing import Any
 from tdbcur_wrap.api import load
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.quantities import Function
-from tdbcur_wrap.results.solution import PLOTS, Solution
+from tdbcur_wrap.results.record import PLOTS
+from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.results.table import write_table
 from tdbcur_wrap.sampling.samples import make_samples
 from tdbcur_wrap.storage.atomic import replacing

@@ -18,12 +18,12 @@ from tdbcur_wrap.arguments.scheme import NAMED
 from tdbcur_wrap.base.extras import optional
 from tdbcur_wrap.base.values import whole_number
 from tdbcur_wrap.errors import InputError, TdbCurError, ToleranceError
-from tdbcur_wrap.hooks.binding import marked
 from tdbcur_wrap.hooks.discovery import registered_problems
+from tdbcur_wrap.models.solver import kind_of
 from tdbcur_wrap.parallel.pool import built
-from tdbcur_wrap.pipeline.settings import DEFAULT_TOL, METHODS
+from tdbcur_wrap.pipeline.request import DEFAULT_TOL, METHODS
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.stepping.study import make_study
+from tdbcur_wrap.stepping.setup import make_setup
 from tdbcur_wrap.terminal import answers, report
 from tdbcur_wrap.terminal.outputs import check_outputs
 from tdbcur_wrap.terminal.scaffold import write_plugin
@@ -80,8 +80,7 @@ def _run(options: argparse.Namespace) -> None:
     problem = load_problem(options.problem, options.samples)
     if options.verify is not None:
         whole_number("--verify", options.verify, 1)
-        if "rhs_cross" in marked(built(problem.solver)):
-            raise InputError("Samples that interact cannot be run alone, so --verify has none to run. Use --compare.")
+        kind_of(built(problem.solver)).require("--verify")
     t_span = problem.t_span if options.t_end is None else (problem.t_span[0], options.t_end)
     what = problem.solver, t_span, problem.y0, problem.samples
     given = {name: value for name in SOLVE_OPTIONS if (value := getattr(options, name)) is not None}
@@ -111,7 +110,7 @@ def _run(options: argparse.Namespace) -> None:
             shuffled = np.random.default_rng(1).permutation(others if len(others) else solution.final._count)
             few, shared["progress"] = with_samples(problem, some := shuffled[: options.verify]), False
             if callable(problem.dt):  # a few samples would allow longer steps
-                shared["dt"] = make_study(
+                shared["dt"] = make_setup(
                     replace(problem, t_span=t_span), chosen.get("t_eval"), chosen.get("scheme", "rk4")
                 ).clock
             full = solve_full(few.solver, t_span, few.y0, few.samples, **shared)

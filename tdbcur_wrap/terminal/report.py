@@ -5,8 +5,9 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.lowrank import ALL, BLOCK_VALUES, LowRank, fields_of
+from tdbcur_wrap.results.record import Stats
 from tdbcur_wrap.results.sobol import Sobol
-from tdbcur_wrap.results.solution import Solution, Stats
+from tdbcur_wrap.results.solution import Solution
 
 MOST_TABLES = 20
 

@@ -8,8 +8,8 @@ from problems import course_codes, rare
 from problems.ensembles import ensemble
 from tdbcur_adapters import Sparse
 from tdbcur_wrap import loop
-from tdbcur_wrap.controllers import cost, explicit, tolerance
-from tdbcur_wrap.estimators import rota, suspects, validation
+from tdbcur_wrap.controllers import cost, steering, tolerance
+from tdbcur_wrap.estimators import rotation, suspects, validation
 from tdbcur_wrap.stepping import runs
 from tests.controllers.test_tolerance import chaos
 from tests.support.solvers import relative, ring, run
@@ -28,7 +28,7 @@ def nobody(*_):
         ("faint", 6, 1e-5, (suspects, "leaning_on_one_column", nobody)),
         ("varied", 0, 1e-2, (suspects, "solitary", nobody)),
         ("varied", 1, 1e-2, (validation, "ALONE", 2)),
-        ("corner", 3, 1e-2, (rota, "edge", nobody)),
+        ("corner", 3, 1e-2, (rotation, "edge", nobody)),
     ],
     ids=lambda value: value[1] if isinstance(value, tuple) else None,
 )
@@ -70,8 +70,8 @@ def test_oversampling_rises_for_a_wave_and_not_for_heat(monkeypatch):
     ("seed", "removed"),
     [
         pytest.param(24, (tolerance.Tolerance, "_amplified", lambda *_: 0), id="a growing error goes back once"),
-        pytest.param(28, (explicit, "DEEPER", np.inf), id="the rank does not leap"),
-        pytest.param(16, (explicit, "HEAD_START", 0), id="errors that die away raise the target"),
+        pytest.param(28, (steering, "DEEPER", np.inf), id="the rank does not jump"),
+        pytest.param(16, (steering, "HEAD_START", 0), id="errors that die away raise the target"),
     ],
 )
 def test_a_rule_saves_work(seed, removed, monkeypatch):
@@ -120,5 +120,5 @@ def test_the_clock_stops_a_run_whose_algebra_outweighs_its_solver(monkeypatch):
 def test_giving_up_costs_little_and_keeps_the_samples_already_run(monkeypatch):
     stats = run(chaos()).stats
     assert stats.method == "full" and stats.work_saved > 0.8
-    monkeypatch.setattr("tdbcur_wrap.methods.full._advanced", lambda study, *given: runs.Runs.march(study.runs, *given))
+    monkeypatch.setattr(runs.Runs, "onward", runs.Runs.march)
     assert stats.column_entries < run(chaos()).stats.column_entries

@@ -10,7 +10,7 @@ import tdbcur_wrap as tw
 from problems.outcomes import measure
 from problems.zoo import ZOO
 from tdbcur_adapters import Sparse
-from tdbcur_wrap.stepping import study
+from tdbcur_wrap.base import memory
 from tests.support.solvers import Y0, N, Step, X, draws, reference, relative, ring, run
 
 EXACT = reference(draws())
@@ -181,7 +181,7 @@ def test_chaos_is_found_early_and_run_in_full():
 
 
 def test_chaos_that_does_not_fit_raises_with_the_results_so_far(monkeypatch):
-    monkeypatch.setattr(study, "FALLBACK_MEMORY", 0)
+    monkeypatch.setattr(memory, "FALLBACK_MEMORY", 0)
     with pytest.raises(tw.ToleranceError, match=r"needs rank \d+ or more after t = .*Loosen tol") as caught:
         run(chaos(), t_eval=[0, 0.5, 1, 10])
     so_far = caught.value.solution

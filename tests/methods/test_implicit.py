@@ -20,6 +20,7 @@ from problems import implicit_codes
 from tdbcur_adapters import Traced
 from tdbcur_wrap.linalg.batched import Factorised
 from tdbcur_wrap.linalg.span import Span
+from tdbcur_wrap.methods.projected.draft import Draft
 from tests.support.solvers import draws, relative, ring, run
 
 
@@ -407,19 +408,17 @@ def test_workers_give_the_same_result(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_checkpoint_carries_on(kind, tmp_path, monkeypatch):
-    from tdbcur_wrap.methods.implicit.integrator import ImplicitMethod
-
-    (problem, options), advance, windows = KINDS[kind], ImplicitMethod.advance_through, []
+    (problem, options), advance, windows = KINDS[kind], Draft.results, []
     options = options | {"method": tw.Windowed(window=round(problem.t_span[1] / problem.dt) // 2)}
 
-    def counted(self, state, legs, plan):
-        windows.append(legs[0][0][0])
+    def counted(self):
+        windows.append(self.steps[0][0])
         if len(windows) == 2:
             raise KeyboardInterrupt
-        return advance(self, state, legs, plan)
+        return advance(self)
 
     whole = run(problem, **options)
-    monkeypatch.setattr(ImplicitMethod, "advance_through", counted)
+    monkeypatch.setattr(Draft, "results", counted)
     with pytest.raises(KeyboardInterrupt):
         run(problem, checkpoint=tmp_path / "c.nc", **options)
     resumed = run(problem, checkpoint=tmp_path / "c.nc", **options)

@@ -17,7 +17,7 @@ import tdbcur_wrap as tw
 from problems import explicit_cases, whole_problems
 from tdbcur_adapters import Sealed, Traced
 from tdbcur_wrap.linalg import regression
-from tdbcur_wrap.whole_runs import sealed
+from tdbcur_wrap.stepping import sealed
 from tests.support import STORED
 from tests.support.solvers import Rhs, draws, relative, ring, run
 

@@ -22,7 +22,7 @@ import tdbcur_wrap as tw
 from problems import course_codes
 from tdbcur_adapters import Executable, Sealed, Traced
 from tdbcur_wrap.base import conditions
-from tdbcur_wrap.methods.implicit import columns
+from tdbcur_wrap.methods.projected import columns
 from tdbcur_wrap.parallel import backends, cluster, pool, worker
 from tdbcur_wrap.terminal.cli import main
 from tests.adapters import test_spectral
@@ -324,7 +324,7 @@ def test_the_end_of_a_run_ends_its_programs_on_dask(client, tmp_path, monkeypatc
 
 def test_the_next_run_frees_what_a_lost_client_left_on_dask(client):
     def plant(*runs):
-        sys.modules["tdbcur_wrap.parallel.worker"]._benches.update(dict.fromkeys(runs))
+        sys.modules["tdbcur_wrap.parallel.worker"]._contexts.update(dict.fromkeys(runs))
 
     client.run(worker.runs_held)
     client.run(plant, "Client-gone/1", live := f"{client.id}/1")

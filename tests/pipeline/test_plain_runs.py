@@ -13,7 +13,7 @@ import pytest
 import tdbcur_wrap as tw
 from tdbcur_adapters import Patches, Sealed, Traced
 from tdbcur_adapters.states import Fields
-from tdbcur_wrap.hooks.stopwatch import Stopwatch
+from tdbcur_wrap.models.meter import Stopwatch
 from tests.support.solvers import DT, Y0, Rhs, draws, formula, slope
 
 STEPS = 10

@@ -14,9 +14,9 @@ from tdbcur_adapters import Dirichlet, Sparse, Stencil
 from tdbcur_adapters.compiled import panels
 from tdbcur_adapters.form import Form
 from tdbcur_wrap.arguments.scheme import make_tableau
+from tdbcur_wrap.models.integrators import CompiledRungeKutta
+from tdbcur_wrap.stepping import setup
 from tdbcur_wrap.stepping import stepper as stepping
-from tdbcur_wrap.stepping import study
-from tdbcur_wrap.stepping.runge_kutta import CompiledRungeKutta
 from tests.checkpoints.test_checkpoint import assert_same
 from tests.support.solvers import N, Rhs, X, draws, reference, relative, ring, rk4, run, slope, with_hooks
 
@@ -26,7 +26,7 @@ LAPLACIAN = (SHIFT + SHIFT.T - 2 * scipy.sparse.eye_array(N)) * N**2
 
 @pytest.fixture(autouse=True)
 def every_run_is_long(monkeypatch):
-    monkeypatch.setattr(study, "LONG_RUN", 0)
+    monkeypatch.setattr(setup, "LONG_RUN", 0)
 
 
 def allen_cahn(t, u, ops, params):
@@ -127,7 +127,7 @@ def test_a_long_run_meets_tol_and_counts_its_work(solver, monkeypatch):
     assert relative(run(problem, tol=1e-6).final, reference(problem.samples)) < 1e-6
     assert relative(run(problem, tw.solve_full).final, reference(problem.samples)) < 1e-14
     long = run(problem, rank=5, witnesses=0)
-    monkeypatch.setattr(study, "LONG_RUN", np.inf)
+    monkeypatch.setattr(setup, "LONG_RUN", np.inf)
     short = run(problem, rank=5, witnesses=0)
     assert relative(long.final, short.final.to_dense()) < 1e-11
     assert long.stats.row_entries == pytest.approx(short.stats.row_entries, rel=0.01)
@@ -162,7 +162,7 @@ def test_a_wall_that_moves_is_followed(monkeypatch):
     wall = Dirichlet(lambda t, params: params["rate"] * np.sin(3 * t))
     problem = ring(solver=Stencil(allen_cahn, N, {"L": {-1: N**2, 0: -2 * N**2, 1: N**2}}, wall))
     marched = run(problem, tw.solve_full).final
-    monkeypatch.setattr(study, "LONG_RUN", np.inf)
+    monkeypatch.setattr(setup, "LONG_RUN", np.inf)
     assert relative(marched, run(problem, tw.solve_full).final.to_dense()) < 1e-14
 
 

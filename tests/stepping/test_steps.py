@@ -7,7 +7,7 @@ from scipy.integrate import odeint, solve_ivp
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
-from tdbcur_wrap import api
+from tdbcur_wrap.pipeline import driver
 from tests.support.solvers import relative
 
 N = 100
@@ -136,8 +136,8 @@ def test_auto_follows_a_wave_from_rest_and_a_source_that_switches_on():
 
 @pytest.mark.parametrize("entry", [tw.solve, tw.solve_full])
 def test_auto_finds_a_sample_that_turns_unstable_without_overflowing(entry, monkeypatch):
-    plans, make = [], api.make_study
-    monkeypatch.setattr(api, "make_study", lambda *given, **more: plans.append(1) or make(*given, **more))
+    plans, make = [], driver.make_setup
+    monkeypatch.setattr(driver, "make_setup", lambda *given, **more: plans.append(1) or make(*given, **more))
     solver = Traced(rhs=lambda t, u, p: late_rate(t, p) * laplacian(u))
     final = entry(
         solver, (0, 12), 1.0 * (X < 0.5), {"k": np.sort(HEAT["k"])[60:140]}, dt="auto", tol=1e-3

@@ -7,7 +7,8 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Sealed
 from tdbcur_wrap.arguments.layout import layout_of
 from tdbcur_wrap.results.lowrank import FullRank, shaped
-from tdbcur_wrap.results.solution import Course, Solution, Stats
+from tdbcur_wrap.results.record import Course, Stats
+from tdbcur_wrap.results.solution import Solution
 
 X = np.linspace(0, 1, 21)
 NORMALS = {"a": stats.norm(), "b": stats.norm(), "xi": stats.norm(scale=np.ones(2))}

@@ -14,7 +14,7 @@ import xarray
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Sparse
-from tdbcur_wrap.stepping import study
+from tdbcur_wrap.base import memory
 from tdbcur_wrap.terminal.cli import main
 from tdbcur_wrap.terminal.figure import make_figure, save_figure
 from tests.support import ROOT
@@ -124,7 +124,7 @@ def test_a_solvers_own_exception_is_not_swallowed(tdbcur):
 
 
 def test_results_so_far_are_saved_beside_the_output(tdbcur, monkeypatch):
-    monkeypatch.setattr(study, "FALLBACK_MEMORY", 0)
+    monkeypatch.setattr(memory, "FALLBACK_MEMORY", 0)
     assert "r.partial.nc" in tdbcur("run study.py:chaos --out r.nc", status=1)
     assert 0 < tw.load("r.partial.nc").t[-1] < 10
     assert not Path("r.nc").exists()

@@ -1,0 +1,167 @@
+"""How `Tolerance` steers the rank and the rows: error outside the span of the columns calls for more of them, and
+error inside it for more rows. Each rule takes the controller's state and gives the next.
+
+*Rank.* The target rises with time. What the error so far leaves of it, some way ahead, is shared among the windows
+until then, as if their errors added in squares. A window's own error is a multiple of its last singular value: the
+*gain*, which the spot checks measure. So the next window keeps the modes down to its share over the gain.
+
+*Oversampling* follows the ratio of a window's own error inside the span of its columns to that outside it.
+
+*Drafts.* A window that is first tried on held-out columns is revised until it has the plan's accuracy.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tdbcur_wrap.arguments.clock import Clock
+from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.controllers.control import GREAT_MARGIN, LIMIT, Control, inherited
+from tdbcur_wrap.errors import NoLowRank
+from tdbcur_wrap.history import History, Measure, Plan, RestorePoint, Revision, Shortfall, Window
+from tdbcur_wrap.linalg.factors import last_mode, rank_for, round_off
+
+# The share of `tol` that the upper estimate is steered to by the end. The error itself is then about half of `tol`.
+TARGET = 0.76
+# The target goes as the time to this power. More leaves room for errors that grow, at a cost if they die away.
+RAMP = 0.75
+# What the target gains, as a share of the run, from each window in which the error clearly falls.
+HEAD_START = 0.2
+# The share of the run that is planned ahead. Less makes the rank jump about.
+HORIZON = 0.13
+# The gain is at least the first. With nothing to measure it, the error is taken to be the second times the last mode.
+LEAST_GAIN, UNCHECKED_GAIN = 2.0, 30.0
+# How far the cut may fall in one window. Where singular values fall slowly, more would double the rank for little.
+DEEPER = 1.7
+# Small singular values are expected to grow as they last did, by up to this much. New ones grow fastest.
+MOST_GROWTH = 4
+# Modes beyond the cut, in which something new shows up before it matters.
+SPARE = 1
+# The ratio of the errors at which no oversampling is needed, and the ratio at which it equals the rank.
+BALANCED, DOUBLED = 0.8, 2.3
+# The share of `tol` that a draft may add if its window is the only one. The rest covers the scatter of its test.
+ACCURACY = 0.3
+# That share goes as the window's length to this power: one for errors that add up, and zero for those that die away.
+SHARE_POWER = 1 / 4
+# The least share of the squared limit that counts as left.
+LEAST_LEFT = 0.05
+# Times that a draft's bases and rows are refined before its window is halved.
+REFINEMENTS = 3
+
+
+@dataclass(frozen=True)
+class Steering:
+    clock: Clock
+    tol: float
+    least_oversampling: int
+    window: int  # the most steps in one
+    drafts: bool  # whether the method's windows are drafts, which are cut to the plan's accuracy and not to its rank
+
+    def plan(self, state: Control, history: History) -> Plan:
+        now = history.now
+        if not self.drafts:
+            rank = state.rank or _rank_for(np.append(now.state.S, 0), self._share(state, now) / state.gain) + 2
+            return Plan(rank + len(state.pinned), state.oversampling, state.pinned)
+        tol, left = self.tol / state.margin**2, max(1 - (now.error / (LIMIT * self.tol)) ** 2, LEAST_LEFT)
+        rank = now.state.rank if len(history.points) > 1 else max(1, rank_for(now.state.S, tol / 1000))
+        length = min(self.window, state.revision.longest) / max(self.clock.total - self.clock.position(now.t), 1)
+        accuracy = ACCURACY * tol * min(1, length) ** SHARE_POWER * left**0.5
+        return Plan(rank + len(state.pinned), 0, state.pinned, accuracy, state.revision)
+
+    def error(self, window: Window, measure: Measure) -> float:
+        """The columns may show an effect that no validation sample feels, unless others were held out to test them."""
+        if self.drafts:
+            return measure.point.error
+        last = last_mode(window.result.state.S) * bool(window.steps)
+        return UNCHECKED_GAIN * last if np.isnan(measure.upper) else max(measure.point.error, last)
+
+    def revised(self, state: Control, t: float, plan: Plan, short: Shortfall) -> Control:
+        """After a draft of the window from t has fallen `short`."""
+        revision = state.revision
+        if short.too_long or not short.inside <= plan.accuracy / 2:  # more columns would not cure that
+            revision = replace(revision, refinements=revision.refinements + 1)
+        else:
+            revision = replace(revision, columns=revision.columns + short.held + short.missed)
+            if short.reached < 1:  # the rows are not tried again until the basis is nearer by what they lacked
+                revision = replace(revision, near=max(short.outside * max(short.reached, 0.5), 3 * short.cut))
+        if not short.too_long and revision.refinements <= REFINEMENTS:
+            return replace(state, revision=revision)
+        if short.steps == 1:
+            raise NoLowRank(short.modes)
+        until = max(state.short_until, self.clock.after(t, short.steps))
+        return replace(state, revision=Revision(longest=(short.steps + 1) // 2), short_until=until)
+
+    def retry(
+        self, state: Control, history: History, window: Window, measure: Measure, error: float
+    ) -> tuple[Control, bool]:
+        """Whether to run this window again from its own start.
+
+        It is if it has made most of the error and used the share of those to come, for as long as that helps.
+        """
+        plan, S, retried = window.plan, window.result.state.S, state.retried
+        state = self._learnt(state, window, measure)
+        allowed = min(2 * self._target(state, window.end), LIMIT * self.tol)
+        own = (
+            allowed < error < retried / 1.2 and not error < 1.5 * history.now.error and not inherited(history, measure)
+        )
+        if self.drafts or not own:
+            return replace(state, retried=np.inf if window.steps else retried), False
+        rank = plan.rank
+        if measure.inside < 3 * measure.outside or state.oversampling <= 2 * plan.oversampling:
+            cut = last_mode(S) * self._share(state, history.now) / error
+            rank, retried = max(_rank_for(S, cut), rank + 1 + rank // 10), error
+        return replace(state, rank=rank - len(plan.pinned), retried=retried), True
+
+    def accepted(self, state: Control, history: History, window: Window, measure: Measure) -> Control:
+        before, S = window.start, window.result.state.S[: window.plan.rank - len(window.plan.pinned)]
+        if measure.point.error < 0.93 * history.now.error and state.margin == 1:
+            state = replace(state, head_start=state.head_start + HEAD_START)
+        modes = 1 + 3 * before.numerical_rank // 4
+        growth = np.clip(last_mode(S[:modes]) / last_mode(before.S[:modes]), 1, MOST_GROWTH)
+        growth = MOST_GROWTH if 2 * before.numerical_rank <= len(S) and modes < len(S) else growth
+        cut = max(self._share(state, measure.point) / state.gain, last_mode(S) / DEEPER)
+        return replace(state, rank=max(_rank_for(S, cut / growth), 7 * len(S) // 8))
+
+    def restarted(self, state: Control, history: History, point: int, plan: Plan, window: Window | None) -> Control:
+        """After a rollback. The singular values that followed that point are known."""
+        start, rank = history.points[point], state.rank
+        later = [each.S for each in history.trace if each.t > start.t] + ([window.result.state.S] if window else [])
+        if later:
+            rank = _rank_for(later[0], self._share(state, start) / state.gain)
+            rank = max(rank, len(later[0]) - len(plan.pinned) + state.failures)
+        return replace(state, rank=rank, retried=np.inf)
+
+    def _learnt(self, state: Control, window: Window, measure: Measure) -> Control:
+        """The gain and the oversampling, from the spot checks. Both rise faster than they fall."""
+        plan, own = window.plan, np.hypot(measure.outside, measure.inside)
+        if not 0 < own < np.inf or measure.missed:
+            return state
+        gain = max(own / last_mode(window.result.state.S[: plan.rank - len(plan.pinned)]), LEAST_GAIN)
+        gain = state.gain * min(gain / state.gain, 100) ** (0.5 if gain > state.gain else 0.3)
+        ratio, rows = measure.inside / max(measure.outside, self.tol / 1000), plan.oversampling
+        wanted = min(plan.rank * (ratio - BALANCED) / (DOUBLED - BALANCED), 2 * plan.rank + 30)
+        rows += int((wanted - rows) * (0.6 if wanted > rows else 0 if state.failures else 0.2))
+        return replace(state, gain=float(gain), oversampling=max(rows, self.least_oversampling))
+
+    def _target(self, state: Control, t: float) -> float:
+        """For a time somewhat after t. A great margin is for errors that grow, so it fades as their time runs out."""
+        share, margin = self.clock.share(self.clock.start, t), state.margin
+        ramp = min(share + HORIZON + state.head_start, 1) ** RAMP
+        return float(TARGET * self.tol * ramp / max(min(margin, GREAT_MARGIN), margin ** (1 - share**2)))
+
+    def _share(self, state: Control, start: RestorePoint) -> float:
+        """The error that the window from `start` may make. With nothing left, it is as if all errors added up."""
+        clock, end = self.clock, self.clock.after(start.t, self.window)
+        length, target = clock.share(start.t, end) or 1, self._target(state, end)
+        ahead = min(length + HORIZON, clock.share(start.t, clock.edges[-1])) or 1
+        return float(max(np.sqrt(max(target**2 - start.error**2, 0) * length / ahead), target * min(length, 0.1)))
+
+
+def _rank_for(S: Array, cut: float) -> int:
+    """The modes above `cut` times the norm, and the spare ones. Past the last of S, its decay is extrapolated."""
+    relative, cut = S / (np.hypot.reduce(S) or 1), max(cut, round_off(S))
+    if relative[-1] <= cut:
+        return int(np.count_nonzero(relative > cut)) + SPARE
+    first = 2 * (len(S) - 1) // 3
+    decay = np.log(relative[first] / relative[-1]) / max(len(S) - 1 - first, 1)
+    return len(S) + int(min(np.log(relative[-1] / cut) / max(decay, 1e-3), 1.5 * len(S))) + SPARE

@@ -1,0 +1,57 @@
+"""The method for steps that solve a system.
+
+A window runs on through kept times. Its bases, and any matrix that does not change, then serve them all.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, cast
+
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.errors import NoLowRank
+from tdbcur_wrap.history import Plan
+from tdbcur_wrap.linalg.cur import Rebuilt
+from tdbcur_wrap.linalg.factors import Factors, round_off
+from tdbcur_wrap.methods.projected.columns import Columns, TooLong
+from tdbcur_wrap.methods.projected.draft import Draft
+from tdbcur_wrap.methods.projected.rows import Bases, Rows
+from tdbcur_wrap.methods.windowed import Windowed
+from tdbcur_wrap.stepping.setup import Setup
+
+
+class ProjectedMethod:
+    def __init__(self, reduce: Callable[[Bases], Rows], options: Windowed, setup: Setup, seed: int) -> None:
+        self._options, self._clock = options, setup.clock
+        self._given = setup, reduce, Columns(setup, options.memory, seed)
+        self._latest: Draft | None = None
+
+    def longest_window(self, rank: int) -> int:
+        return self._options.window
+
+    def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:
+        t, before, revision = steps[0][0], self._latest, plan.revision
+        if before and t in before.later:
+            return before.later.pop(t)
+        legs = self._clock.legs(t, min(self._options.window, revision.longest))
+        self._latest = draft = Draft(*self._given, state, legs, plan)
+        if not plan.accuracy:
+            return draft.hand_on(self._at_fixed_rank(state, legs, plan))
+        if plan.accuracy < round_off(state.S) / 16:
+            raise NoLowRank(state.rank + 1)
+        if before and revision.columns and revision.refinements == before.plan.revision.refinements:
+            draft.inherited = before.snapshots
+        return cast(Rebuilt, draft)
+
+    def _at_fixed_rank(self, state: Factors, legs: list[list[Step]], plan: Plan) -> list[Rebuilt]:
+        """The ensemble at the end of each leg. No draft is revised, so one that is too long is halved here."""
+        try:
+            return Draft(*self._given, state, legs, plan).results()
+        except TooLong:
+            whole = len(legs) > 1
+        units: Any = legs if whole else legs[0]
+        early, late = (part if whole else [part] for part in (units[: len(units) // 2], units[len(units) // 2 :]))
+        first = self._at_fixed_rank(state, early, plan)
+        second = self._at_fixed_rank(first[-1].state, late, plan)
+        if whole:
+            return first + second
+        return [replace(second[0], row_residual=first[0].row_residual + second[0].row_residual)]

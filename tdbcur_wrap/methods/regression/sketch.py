@@ -1,0 +1,43 @@
+"""Whole runs in a few hundred numbers for each field and time, with nearly the same norms and distances.
+
+Each entry is added, with a random sign, to one of `WIDTH` sums: a count sketch. Norms then scatter by about 4%.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from tdbcur_wrap.base.arrays import TINY, Array, Index
+from tdbcur_wrap.methods.regression.store import Store
+from tdbcur_wrap.models.kinds.sealed import FINE
+
+WIDTH = 256
+
+
+class Sketches:
+    def __init__(self, store: Store) -> None:
+        self._store, rng, self._rows = store, np.random.default_rng(0), dict[int, Array]()
+        sizes = [rows.stop - rows.start for rows in store.layouts[FINE].slices]
+        self._bounds = np.cumsum([0, *np.minimum(sizes, WIDTH)])
+        sums = np.concatenate(
+            [at + rng.permutation(size) % WIDTH for at, size in zip(self._bounds, sizes, strict=False)]
+        )
+        self._matrix = scipy.sparse.csr_array((rng.choice([-1.0, 1.0], len(sums)), (sums, np.arange(len(sums)))))
+
+    def of(self, samples: Index) -> Array:
+        """(k, times, parts, sums), where the parts are real and imaginary."""
+        for sample in set(samples.tolist()) - self._rows.keys():
+            self._rows[sample] = (self._matrix @ self._store.one(FINE, sample).T).T
+        rows = np.array([self._rows[sample] for sample in samples.tolist()])
+        return np.stack([rows.real, rows.imag], axis=2) if rows.dtype.kind == "c" else rows[:, :, None]
+
+    def relative(self, sketches: Array, weights: Array) -> Array:
+        """Each field at each time over its weighted root mean square norm."""
+        widths = np.diff(self._bounds)
+        peaks = np.maximum.reduceat(np.abs(sketches).max(axis=(0, 2)), self._bounds[:-1], axis=1)
+        sketches = sketches / np.maximum(peaks, TINY).repeat(widths, axis=1)[:, None]
+        norms = np.sqrt(np.average(self.squares(sketches), axis=0, weights=weights))
+        return sketches / np.maximum(norms, TINY).repeat(widths, axis=1)[:, None]
+
+    def squares(self, sketches: Array) -> Array:
+        """(k, times, fields)."""
+        return np.add.reduceat((sketches**2).sum(axis=2), self._bounds[:-1], axis=2)

@@ -1,0 +1,92 @@
+"""Whole runs: each is made once, and a failed one may be skipped."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.errors import HookError
+from tdbcur_wrap.models.kinds.sealed import NAMES, WholeRun
+from tdbcur_wrap.stepping.source import Source
+
+# Runs handed out at a time, for each worker. More keep the workers busier.
+RUNS_AT_ONCE = 32
+# If this many runs fail before any succeeds, the fault is not the samples'.
+HOPELESS = 16
+
+
+class Log(Protocol):
+    """Where runs are kept from call to call."""
+
+    def runs(self) -> Iterator[dict[str, Any]]: ...
+
+    def add(self, run: dict[str, Any]) -> None: ...
+
+
+class Store:
+    def __init__(self, source: Source, skipping: bool, log: Log | None) -> None:
+        self.source, self.samples, self._skipping, self._log = source, source.model.samples, skipping, log
+        self.layouts: dict[str, Layout] = {}
+        self.seconds: dict[str, dict[int, float]] = {model: {} for model in NAMES}  # of each run that was asked for
+        self.failed: dict[int, Exception] = {}
+        self._held: dict[tuple[str, int], WholeRun] = {}
+        for run in log.runs() if log else ():
+            layout = Layout({name: tuple(shape) for name, shape in run["fields"]})
+            self._held[run["model"], run["sample"]] = WholeRun(layout, run["values"], run["seconds"])
+
+    def count(self, model: str) -> int:
+        """The runs that were asked for, failed ones included."""
+        return len(self.seconds[model])
+
+    def run(self, model: str, samples: Any) -> Index:
+        """Make the runs that are lacking. The result is those of `samples` that have not failed."""
+        wanted = [j for j in dict.fromkeys(map(int, samples)) if j not in self.failed]
+        new = np.array([j for j in wanted if (model, j) not in self._held], np.intp)
+        width = self.source.pool.count * (1 if self._log else RUNS_AT_ONCE)
+        for some in np.split(new, range(width, len(new), width)) if len(new) else ():
+            for sample, run in zip(some.tolist(), self.source.many(model, some, self._skipping), strict=True):
+                self._take(model, sample, run)
+        done = [j for j in wanted if j not in self.failed]
+        for sample in done:
+            self._require_same_layout(model, sample)
+            self.seconds[model][sample] = self._held[model, sample].seconds
+        return np.array(done, np.intp)
+
+    def values(self, model: str, samples: Index) -> Array:
+        """(times, n, len(samples)), of runs that are held."""
+        return np.stack([self._held[model, j].values for j in samples.tolist()], axis=-1)
+
+    def one(self, model: str, sample: int) -> Array:
+        return self._held[model, sample].values
+
+    def blocks(self, model: str) -> Iterator[tuple[Index, Array]]:
+        """Every sample's run, a few at a time. Those that were not held before are not held after."""
+        for block in self.samples.blocks(RUNS_AT_ONCE * self.source.pool.count):
+            new = [j for j in range(block.start, block.stop) if j not in self.seconds[model]]
+            if len(done := self.run(model, range(block.start, block.stop))):
+                yield done, self.values(model, done)
+            for sample in new:
+                self._held.pop((model, sample), None)
+
+    def _take(self, model: str, sample: int, run: WholeRun | Exception) -> None:
+        if isinstance(run, Exception):
+            self.failed[sample], self.seconds[model][sample] = run, np.nan
+            if model not in self.layouts and self.count(model) >= min(HOPELESS, self.samples.count):
+                run.add_note(f"All {self.count(model)} runs so far have failed, so they are not skipped.")
+                raise run
+            return
+        self._held[model, sample] = run
+        self._require_same_layout(model, sample)
+        if self._log:
+            about = {"model": model, "sample": sample, "fields": list(run.layout.shapes.items())}
+            self._log.add(about | {"values": run.values, "seconds": run.seconds})
+
+    def _require_same_layout(self, model: str, sample: int) -> None:
+        own = self._held[model, sample].layout.shapes
+        if (first := self.layouts.setdefault(model, Layout(own)).shapes) != own:
+            raise HookError(
+                f"The {NAMES[model]} run of sample {sample} has shape {own.get(None, own)} at each time, but an "
+                f"earlier one has {first.get(None, first)}. Give every sample's result on the same grid."
+            )

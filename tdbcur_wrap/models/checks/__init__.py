@@ -1,0 +1,1 @@
+"""Tests of a solver that are made before it is trusted, and audits while it runs."""

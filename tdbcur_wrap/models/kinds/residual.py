@@ -1,0 +1,35 @@
+"""An implicit step that gives its equations on some rows."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import ClassVar, Self
+
+from tdbcur_wrap.arguments.clock import Clock
+from tdbcur_wrap.models.checks.residuals import check_residual, sparsity_of
+from tdbcur_wrap.models.implicit import NO_CLASSIC, Implicit
+from tdbcur_wrap.models.initial import Initial
+from tdbcur_wrap.models.kinds.step import StepModel
+from tdbcur_wrap.models.model import Model
+from tdbcur_wrap.models.solver import SOLVES
+
+
+class ResidualModel(Implicit, StepModel):
+    precedence = 2
+    row_hooks = "residual_rows", "adjacency"
+    excluded = SOLVES | {"step_rows", "rhs_columns", "rhs_rows", "guide_rows", "filled_rows"}
+    advice = "For an implicit solver, give step_columns, residual_rows and adjacency, and no other row hook."
+    methods: ClassVar[Mapping[str, str]] = {"windowed": "projected residual"}
+    refusals: ClassVar[Mapping[str, str]] = {**StepModel.refusals, **NO_CLASSIC}
+
+    @classmethod
+    def claims(cls, hooks: Collection[str]) -> bool:
+        return "residual_rows" in hooks
+
+    def prepared(self, initial: Initial, clock: Clock, *, need_rows: bool) -> Self:
+        return replace(self, sparsity=sparsity_of(self, self.whole_residual, initial, clock)) if need_rows else self
+
+    def checked(self, initial: Initial, clock: Clock, *, thorough: bool, rows: bool) -> tuple[Model, str | None]:
+        found = super().checked(initial, clock, thorough=thorough, rows=rows)
+        if rows:
+            check_residual(self, initial, clock, thorough=thorough)
+        return found

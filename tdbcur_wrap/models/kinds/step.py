@@ -1,0 +1,25 @@
+"""A solver that takes its own explicit steps."""
+
+from collections.abc import Collection, Mapping
+from typing import ClassVar
+
+from tdbcur_wrap.models.model import Model
+
+MIXED = "That mixes the two kinds of solver. Keep either step_columns and step_rows, or rhs_columns and rhs_rows."
+
+
+class StepModel(Model):
+    column_hooks = ("step_columns",)
+    row_hooks: ClassVar[tuple[str, ...]] = "step_rows", "adjacency"
+    excluded, advice = frozenset({"rhs_columns", "rhs_rows"}), MIXED
+    methods: ClassVar[Mapping[str, str]] = {"windowed": "windowed", "classic": "classic"}
+    refusals: ClassVar[Mapping[str, str]] = {
+        "an implicit scheme": "An implicit scheme needs a right-hand side, but this solver takes its own steps. Leave "
+        "out scheme=, or give the right-hand side, as by Traced(rhs=...).",
+        "dt=auto": "dt='auto' needs a right-hand side, but this solver takes its own steps. Give the right-hand side, "
+        "as by Traced(rhs=...), or give dt as a number or as a function dt(t, u, params) that returns the stable step.",
+    }
+
+    @classmethod
+    def claims(cls, hooks: Collection[str]) -> bool:
+        return "step_columns" in hooks or "step_rows" in hooks

@@ -1,0 +1,104 @@
+"""Take a request by its route, and start again whenever a sample proves to need shorter steps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from tdbcur_wrap.arguments.problem import Problem
+from tdbcur_wrap.base.conditions import run_conditions
+from tdbcur_wrap.errors import InputError, NonFiniteError
+from tdbcur_wrap.hooks.binding import marked
+from tdbcur_wrap.models.kinds.sealed import COARSE
+from tdbcur_wrap.models.solver import kind_of
+from tdbcur_wrap.parallel.pool import built
+from tdbcur_wrap.pipeline.auto import by_the_cheaper
+from tdbcur_wrap.pipeline.fitting import by_fitting
+from tdbcur_wrap.pipeline.progress import showing_progress
+from tdbcur_wrap.pipeline.request import DEFAULT_TOL, Request
+from tdbcur_wrap.pipeline.run import Answer, Run
+from tdbcur_wrap.pipeline.windows import in_windows
+from tdbcur_wrap.results.solution import Solution
+from tdbcur_wrap.stepping.pilots import StepTooLong
+from tdbcur_wrap.stepping.sealed import sealed_setup
+from tdbcur_wrap.stepping.setup import make_setup
+from tdbcur_wrap.stepping.source import Source
+
+# Samples that are made pilots for turning NaN, before the steps are taken not to be the cause.
+MOST_PILOTS = 12
+
+
+class Route(NamedTuple):
+    answer: Callable[[Run], Answer]
+    need_rows: bool = False
+    logged: bool = False  # whether it makes only whole runs, which go through a `Store` and its log
+    reason: str = ""  # for "auto", if it had no choice
+
+
+def solved(request: Request) -> Solution:
+    problem = replace(request.problem, solver=built(request.problem.solver))
+    route, file, more = _route(request, problem.solver), None, tuple[int, ...]()
+    if request.checkpoint is not None and not route.logged:
+        from tdbcur_wrap.checkpoints.file import Checkpoint  # HDF5 is slow to import
+
+        more = (file := Checkpoint(request.checkpoint)).pilots
+    options = {"need_rows": route.need_rows, "tol": request.settings.tol or DEFAULT_TOL}
+    with run_conditions(), showing_progress(request.progress) as show:
+        while True:
+            source = set_up(problem, request.t_eval, request.scheme, request.weights, more=more, **options)
+            try:
+                with source.with_workers(request.problem.solver, request.workers, request.executor):
+                    run = Run(request, source, show, file, len(more))
+                    answer = route.answer(run)
+                    return run.solution(answer.explained(route.reason) if route.reason else answer)
+            except StepTooLong as error:
+                more += tuple(error.samples)
+            except NonFiniteError as error:
+                if not len(pilots := source.pilot_samples) or error.sample in pilots or len(more) > MOST_PILOTS:
+                    raise
+                more += (error.sample,)
+            if file:
+                file.pilots = more
+
+
+def set_up(problem: Problem, t_eval: Any, scheme: Any, weights: Any = None, **options: Any) -> Source:
+    """`options` are those of `make_setup`."""
+    if kind_of(problem.solver).takes_steps:
+        return make_setup(problem, t_eval, scheme, weights=weights, **options)
+    return sealed_setup(problem, t_eval, weights)
+
+
+def _route(request: Request, solver: Any) -> Route:
+    kind, hooks, method = kind_of(solver), marked(solver), request.settings.method
+    if method == "full":
+        if kind.takes_steps and request.settings.tol is not None and not isinstance(request.problem.dt, str):
+            raise InputError(
+                "solve_full is exact for the given steps, so tol has no use. Leave it out, or give dt='auto'."
+            )
+        logged = request.skipping or not kind.takes_steps
+        return Route(partial(_in_full, logged), logged=logged)
+    if not kind.methods:
+        name = "regression" if method in ("regression", "auto") or COARSE not in hooks else "sealed"
+        return Route(partial(by_fitting, name), logged=True, reason="it has only whole runs" * (method == "auto"))
+    fitting = Route(partial(by_fitting, "regression"), logged=True)
+    if method == "regression":
+        return fitting
+    if method != "auto":
+        if request.skipping:
+            raise InputError("Windows advance every sample together, so none can be skipped. Use method='regression'.")
+        return Route(in_windows, need_rows=True)
+    if request.settings.tol is None:
+        raise InputError("method='auto' compares what it takes to meet tol. Give tol, or name the method.")
+    if request.skipping:
+        return fitting._replace(reason="failed samples are to be skipped")
+    if any(name not in hooks for name in kind.row_hooks[:1]):
+        return fitting._replace(reason="the solver has no row hook")
+    return Route(in_windows if "regression" in kind.refusals else by_the_cheaper, need_rows=True)
+
+
+def _in_full(logged: bool, run: Run) -> Answer:
+    if logged:
+        return run.in_full(run.store())
+    run.check(rows=False)
+    run.resume({"method": "full"})
+    return run.in_full()

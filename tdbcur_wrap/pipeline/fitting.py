@@ -1,0 +1,101 @@
+"""The route through whole runs: add them to a fit until it meets `tol`."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
+from tdbcur_wrap.base.memory import may_hold, memory_limit
+from tdbcur_wrap.estimators.validation import draw_validation
+from tdbcur_wrap.methods.regression.fit import LIMIT, Fit
+from tdbcur_wrap.methods.regression.store import Store
+from tdbcur_wrap.models.kinds.sealed import FINE
+from tdbcur_wrap.pipeline.request import require_precision
+from tdbcur_wrap.pipeline.run import Answer, Run
+from tdbcur_wrap.results.lowrank import shaped
+from tdbcur_wrap.results.record import Course
+
+# The fewest runs in a fit that is believed, and the most in any: its algebra costs their cube.
+LEAST_RUNS, MOST_RUNS = 6, 4000
+# With less than this share of the samples left, they are all run.
+LAST_FEW = 0.1
+# The share of `tol` at which the runs' singular values are cut off.
+CUT = 0.03
+# Copies of the runs that making the answer holds at its peak.
+COPIES = 4
+CAUSE = "The results may jump with the parameters, be noisy, or depend on too many."
+REMEDY = "Loosen tol, keep fewer times, or write the results with more digits."
+
+
+def by_fitting(name: str, run: Run) -> Answer:
+    return Fitting(run, run.store(), name).answer()
+
+
+class Fitting:
+    """The validation samples may have been `drawn` already, with their strata. `name` is the method's, as stored."""
+
+    def __init__(self, run: Run, store: Store, name: str, drawn: tuple[Index, Array] | None = None) -> None:
+        self._run, self._store, self._name, settings, samples = run, store, name, run.settings, store.samples
+        self._tol, self._fit = settings.tol_left(run.source.step_errors), None
+        if samples.count > 2 * settings.witnesses + 1:
+            drawn = drawn or draw_validation(samples.points(), settings.witnesses, settings.seed, samples.importance)
+            self._fit = Fit(store, *drawn, settings.seed)
+
+    def stopped_by(self, stops: Callable[[Fit], bool]) -> bool:
+        """Add runs until the fit is done or can take no more, unless `stops` says so first."""
+        run, store, fit, tol, rank = self._run, self._store, self._fit, self._tol, self._run.settings.rank
+        while fit and fit.left and not self._is_done(fit):
+            if stops(fit):
+                return True
+            if self._exhausted(fit):
+                break
+            fit.grow(rank or np.inf)
+            if len(fit.chosen):
+                require_precision(tol, store.one(FINE, fit.chosen[0]).dtype)
+                fit.consider_cheap(tol, lambda share: run.show(share, "coarse runs"))
+            share = np.log(max(fit.errors.max(), tol)) / np.log(tol) if tol else len(fit.chosen) / (rank or 1)
+            run.show(float(np.clip(share, 0, 1)), f"{store.count(FINE)} runs, error {fit.errors.max():.1e}")
+        return False
+
+    def answer(self) -> Answer:
+        run, store, fit = self._run, self._store, self._fit
+        self.stopped_by(lambda _: False)
+        if not fit or not fit.left:
+            return run.in_full(store)
+        if fit.cheap:
+            fit.cheap.warn_if_misjudged(fit.used_cheap)
+        if self._is_done(fit):
+            return self._fitted(fit)
+        reason, size = f"{self._exhausted(fit)} {CAUSE}", store.one(FINE, fit.chosen[0]).nbytes * store.samples.count
+        if not may_hold(size):
+            worst = float(run.source.times[np.argmax(fit.errors)])
+            raise run.out_of_reach(reason, REMEDY, self._fitted(fit), worst, len(fit.chosen) + 1)
+        return run.fall_back(reason, store)
+
+    def _is_done(self, fit: Fit) -> bool:
+        if self._tol is None:
+            return len(fit.chosen) >= (self._run.settings.rank or 1)
+        return len(fit.chosen) >= LEAST_RUNS and fit.errors.max() <= LIMIT * self._tol and not fit.plan_the_edge()
+
+    def _exhausted(self, fit: Fit) -> str:
+        """Why the fit can take no more runs, if so."""
+        store, count = self._store, len(fit.chosen)
+        if not self._tol or not count:
+            return ""
+        reached = f"After {count:,} runs the fit's error is {fit.errors.max():.1e}, too much for tol = {self._tol:g}"
+        if fit.left < LAST_FEW * store.samples.count:
+            return f"{reached}, and few samples are left."
+        if COPIES * store.count(FINE) * store.one(FINE, fit.chosen[0]).nbytes > memory_limit():
+            return f"{reached}, and more would not fit in memory."
+        return f"{reached}, and a fit takes at most {MOST_RUNS:,}." if count >= MOST_RUNS else ""
+
+    def _fitted(self, fit: Fit) -> Answer:
+        settings, source, t = self._run.settings, self._run.source, self._run.source.times
+        layouts = [source.layout_at(each, self._store.layouts[FINE]) for each in t.tolist()]
+        factors = fit.states(CUT * (settings.tol or 0), settings.rank)
+        states = [shaped(*each.unscaled(), layout) for each, layout in zip(factors, layouts, strict=True)]
+        errors = fit.errors if settings.witnesses else np.full(len(t), np.nan)
+        spectra = [state.S for state in states]
+        course = Course(t, spectra, errors + source.step_errors, [NO_INDICES] * len(t), [fit.runs] * len(t))
+        described = {name: getattr(settings, name) for name in ("tol", "rank", "witnesses", "seed")}
+        return Answer(self._name, described | {"method": self._name}, t, errors, states, course, self._store)

@@ -1,0 +1,180 @@
+"""The route through `loop`: put together the method, the estimator and the controller that serve a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tdbcur_wrap.base.arrays import NO_INDICES
+from tdbcur_wrap.base.memory import may_hold
+from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost, require_room
+from tdbcur_wrap.controllers.fixed import FixedRank
+from tdbcur_wrap.controllers.steering import Steering
+from tdbcur_wrap.controllers.tolerance import Tolerance
+from tdbcur_wrap.errors import NoLowRank
+from tdbcur_wrap.estimators.held_out import HeldOut
+from tdbcur_wrap.estimators.reference import Reference
+from tdbcur_wrap.estimators.validation import Unchecked, Validation
+from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
+from tdbcur_wrap.linalg.cur import Rebuilt
+from tdbcur_wrap.linalg.selection import leverage
+from tdbcur_wrap.loop import Controller, Loop, Method
+from tdbcur_wrap.methods.classic import Classic, ClassicMethod
+from tdbcur_wrap.methods.coupled import CoupledMethod
+from tdbcur_wrap.methods.coupled_implicit import CoupledSchemeMethod
+from tdbcur_wrap.methods.own_code import OwnCode
+from tdbcur_wrap.methods.projected import rows
+from tdbcur_wrap.methods.projected.method import ProjectedMethod
+from tdbcur_wrap.methods.windowed import Windowed, WindowedMethod
+from tdbcur_wrap.models.initial import newest
+from tdbcur_wrap.pipeline.request import Settings, require_precision
+from tdbcur_wrap.pipeline.run import Answer, Run
+from tdbcur_wrap.results.lowrank import shaped
+from tdbcur_wrap.results.record import Course
+from tdbcur_wrap.stepping.setup import Setup
+
+# With no more samples or unknowns than this, an ensemble is merely small, and is run in full with no warning.
+SMALL_ENSEMBLE = 40
+# In machine epsilons, the round-off that a long run may gather.
+NEAR_ROUND_OFF = 1000
+# Samples whose step limits are looked at, from the rebuilt ensemble.
+REVIEWED = 500
+REMEDY = "Loosen tol, shorten t_span, narrow the parameters' range, give rank=, or call solve_full on fewer samples."
+
+
+@dataclass(frozen=True)
+class Recipe:
+    method: Callable[[Any, Setup, int], Method]  # from its options and the seed
+    estimator: Callable[[Setup, int, int, float], Unchecked] = Validation  # from witnesses, the seed and tol
+    options: type[Windowed] | type[Classic] = Windowed
+    modes_per_column: int = 1
+    drafts: bool = False  # whether held-out columns test a window before every sample takes it
+
+
+def _stepwise(method: type[ClassicMethod], estimator: Callable[..., Unchecked]) -> Recipe:
+    return Recipe(lambda options, setup, _: method(options, setup.stepper), estimator, Classic)
+
+
+def _projected(reduce: Callable[[rows.Bases], rows.Rows]) -> Recipe:
+    """Its bases hold the columns at every step, so they have about twice as many modes."""
+    return Recipe(partial(ProjectedMethod, reduce), partial(Validation, spot_checks=False), Windowed, 2, drafts=True)
+
+
+# A kind of solver names those that can serve it, in its `methods`.
+RECIPES = {
+    "windowed": Recipe(lambda options, setup, _: WindowedMethod(options, setup.stepper, OwnCode(setup))),
+    "classic": _stepwise(ClassicMethod, Validation),
+    "coupled": _stepwise(CoupledMethod, partial(Reference, CoupledMethod)),
+    "coupled scheme": _stepwise(CoupledSchemeMethod, partial(Reference, CoupledSchemeMethod)),
+    "projected residual": _projected(rows.reduce_residual),
+    "projected solves": _projected(rows.reduce_solves),
+    "projected scheme": _projected(rows.reduce_scheme),
+}
+
+
+def in_windows(run: Run) -> Answer:
+    return windows_for(run)()
+
+
+def windows_for(run: Run) -> Callable[[], Answer]:
+    """Raise if the solver cannot run in windows. The result runs it."""
+    settings, setup = run.settings, run.setup
+    require_precision(settings.tol, setup.model.dtype)
+    require_room(setup, min(settings.rank or 1, setup.full_rank), RESTORE_POINTS if settings.tol else 1)
+    run.check(rows=True)
+    run.setup.model.require(asked := "classic" if settings.method == "classic" else "windowed")
+    recipe, options = RECIPES[run.setup.model.methods[asked]], settings.options
+    options = options if isinstance(options, recipe.options) else recipe.options(extra_rows=options.extra_rows)
+    settings = replace(settings, method=recipe.options.__name__.lower(), options=options)
+    return partial(_through_loop, run, recipe, settings)
+
+
+def _make_loop(setup: Setup, recipe: Recipe, settings: Settings) -> Loop:
+    options, tol = settings.options, settings.tol_left(setup.step_errors)
+    method = recipe.method(options, setup, settings.seed)
+    estimator = (
+        recipe.estimator(setup, settings.witnesses, settings.seed, tol or 0) if settings.witnesses else Unchecked(setup)
+    )
+    controller: Controller = FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds)
+    if tol:
+        estimator = HeldOut(setup, estimator) if recipe.drafts else estimator
+        steering = Steering(setup.clock, tol, options.extra_rows, method.longest_window(1), recipe.drafts)
+        controller = Tolerance(steering, Cost(setup, estimator.side_columns, recipe.modes_per_column))
+    return Loop(setup, method, estimator, controller)
+
+
+def _through_loop(run: Run, recipe: Recipe, settings: Settings) -> Answer:
+    setup, clock = run.setup, run.setup.clock
+    run.resume(settings.describe())
+    if run.latest.done is not None:
+        return run.fall_back(run.latest.reason)
+    loop = _make_loop(setup, recipe, settings)
+
+    def report(history: History) -> None:
+        now = history.now
+        _review_steps(setup, run.latest.history or history, history)
+        note = f"t = {now.t:.4g}, rank {now.state.rank}"
+        run.report(Saved(history, loop.controller.state), clock.share(clock.start, now.t), note)
+
+    loop.controller.state = run.latest.control or loop.controller.state
+    try:
+        with run.saving():
+            history = loop.run(run.latest.history or loop.start(), report)
+    except NoLowRank as exhausted:
+        rank, reached, tol = exhausted.rank, run.latest.history, settings.tol or 0
+    else:
+        return _answer(setup, settings, history, history.kept)
+
+    t = reached.now.t if reached else clock.start
+    reason = f"The ensemble has no low rank: tol = {tol:g} needs rank {rank} or more after t = {t:.6g}."
+    if tol < NEAR_ROUND_OFF * np.finfo(setup.model.dtype).eps:
+        reason += " Round-off may be the cause, as tol is near the precision of the state."
+    if not may_hold(setup.full_bytes):
+        raise run.out_of_reach(reason, REMEDY, _so_far(loop, settings, reached) if reached else None, t, rank)
+    return run.fall_back(reason if setup.full_rank > SMALL_ENSEMBLE else "")
+
+
+def _review_steps(setup: Setup, before: History, history: History) -> None:
+    """Whether the steps suit the samples that are least like the others, and after a rollback those run in full."""
+    now, pilots, runs = history.now, setup.pilots, setup.runs
+    if any(before.now.t < t <= now.t for t in pilots.reviews):
+        pilots.review(now.t, np.argsort(-leverage(now.state.Y))[:REVIEWED], now.state.columns)
+    if history.redone_windows > before.redone_windows and runs.states:
+        t = max(runs.states)
+        pilots.review(t, np.array([*runs.states[t]], np.intp), partial(runs.at, t=t))
+
+
+def _so_far(loop: Loop, settings: Settings, history: History) -> Answer | None:
+    """The kept results, and the last state as well if it is within `tol`."""
+    now, kept = history.now, history.kept
+    result = Rebuilt(now.state, NO_INDICES, NO_INDICES, np.zeros(len(now.row_residual)))
+    _, measure = loop.estimator.measure(history, Window(Plan(now.state.rank, 0), now.state, [], now.t, result))
+    if not measure.upper > (settings.tol or 0) and not (kept and kept[-1].t == now.t):
+        kept += (Kept(now.t, now.state, measure.estimate, NO_INDICES, NO_INDICES),)
+    return _answer(loop.setup, settings, history, kept) if kept else None
+
+
+def _answer(setup: Setup, settings: Settings, history: History, kept: tuple[Kept, ...]) -> Answer:
+    layout = setup.given.layout
+    trace = history.trace or (Reading(kept[0].t, kept[0].state.S, kept[0].estimate),)
+    course = Course(
+        np.array([each.t for each in trace]),
+        [each.S for each in trace],
+        np.array([each.estimate for each in trace]),
+        [each.rows[each.rows < layout.size] for each in kept],
+        [each.columns for each in kept],
+    )
+    return Answer(
+        settings.method,
+        settings.describe(),
+        np.array([each.t for each in kept]),
+        np.array([each.estimate for each in kept]),
+        [shaped(*newest(each.state, layout.size).unscaled(), setup.layout_at(each.t, layout)) for each in kept],
+        course,
+        windows=history.windows,
+        redone_windows=history.redone_windows,
+        max_rank=history.max_rank,
+        reached=history.now.t,
+    )

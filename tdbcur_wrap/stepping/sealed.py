@@ -1,0 +1,85 @@
+"""A problem whose solver is sealed, checked and ready to run."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from tdbcur_wrap.arguments.clock import kept_times
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.problem import Problem
+from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index, digest
+from tdbcur_wrap.errors import InputError, TdbCurError
+from tdbcur_wrap.hooks.binding import bind
+from tdbcur_wrap.models.kinds.sealed import SealedModel, WholeRun
+from tdbcur_wrap.models.meter import Meter
+from tdbcur_wrap.models.solver import kind_of
+from tdbcur_wrap.parallel.pool import InProcess, worker_pool
+from tdbcur_wrap.sampling.samples import Samples, make_samples
+from tdbcur_wrap.stepping.source import NEVER_SKIPPED, Work
+
+# The parts that runs go in, for each worker. More even out runs of unlike length.
+PARTS = 4
+
+
+def sealed_setup(problem: Problem, t_eval: Any, weights: Any = None) -> "SealedSetup":
+    if problem.y0 is not None:
+        raise InputError("A sealed solver makes its own initial state. Pass None for y0.")
+    samples, times = make_samples(problem.samples, weights), kept_times(problem.t_span, t_eval)
+    return SealedSetup(samples, times, [float(t) for t in problem.t_span], problem.solver)
+
+
+class SealedSetup:
+    """A `Source`."""
+
+    def __init__(self, samples: Samples, times: Array, span: list[float], solver: Any) -> None:
+        self.model: SealedModel = kind_of(solver)(bind(solver), samples, Meter(), solver, times)
+        self.times, self.step_errors, self._span = times, np.zeros(len(times)), span
+        self.pool, self.pilot_samples = InProcess(self), NO_INDICES
+
+    @contextmanager
+    def with_workers(self, solver: Any, workers: Any, executor: Any) -> Iterator[None]:
+        make = partial(SealedSetup, self.model.samples, self.times, self._span)
+        with worker_pool(self, make, solver, workers, executor) as self.pool:
+            yield
+
+    def checked(self, *, thorough: bool, rows: bool) -> Self:
+        """A test takes whole runs, which are too dear for any but the thorough one."""
+        if thorough:
+            self.model.check()
+        return self
+
+    def summary(self) -> str:
+        return self.model.summary()
+
+    def many(self, hook: str, samples: Index, skipping: bool) -> list[WholeRun | Exception]:
+        parts = self.pool.over(_run_each, samples, None, hook, skipping, parts=PARTS * self.pool.count)
+        return [run for part in parts for run in part]
+
+    def identity(self, settings: dict[str, Any]) -> dict[str, Any]:
+        samples = digest(self.model.samples.values)
+        return {"t_eval": digest({"t": self.times}), "samples": samples, "the kind of solver": "sealed"}
+
+    def describe(self) -> dict[str, Any]:
+        return {"t_span": self._span}
+
+    def layout_at(self, t: float, layout: Layout) -> Layout:
+        return layout
+
+    def work(self, t: float, size: int) -> Work:
+        return Work(0, size * len(self.times) * self.model.samples.count, self.model.meter.watch.per_call)
+
+
+def _run_each(setup: SealedSetup, samples: Index, _: None, hook: str, skipping: bool) -> list[WholeRun | Exception]:
+    results: list[WholeRun | Exception] = []
+    for sample in samples.tolist():
+        try:
+            results.append(setup.model.run(hook, sample))
+        except Exception as error:
+            if not skipping or isinstance(error, NEVER_SKIPPED):
+                raise
+            results.append(TdbCurError("\n".join(traceback.format_exception_only(error)).strip()))  # it must pickle
+    return results

@@ -1,0 +1,222 @@
+"""A problem whose solver takes steps, checked and ready to integrate."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from tdbcur_kernels import choice
+from tdbcur_wrap.arguments.clock import Clock, make_clock
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.problem import Problem
+from tdbcur_wrap.arguments.scheme import make_tableau
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.memory import may_hold
+from tdbcur_wrap.base.values import to_json
+from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.linalg.sparsity import Sparsity
+from tdbcur_wrap.linalg.widen import kernel_modes
+from tdbcur_wrap.models.checks.hooks import QUICK_SAMPLES, lasting_layout, some_samples
+from tdbcur_wrap.models.checks.unread import require_all_read
+from tdbcur_wrap.models.identity import identity
+from tdbcur_wrap.models.initial import Initial, make_initial
+from tdbcur_wrap.models.kinds.sealed import WholeRun
+from tdbcur_wrap.models.meter import Meter
+from tdbcur_wrap.models.model import Model, make_model
+from tdbcur_wrap.parallel.pool import InProcess, WorkerPool, worker_pool
+from tdbcur_wrap.sampling.samples import make_samples
+from tdbcur_wrap.stepping.marches import check_marches
+from tdbcur_wrap.stepping.pilots import Pilots, StepTooLong
+from tdbcur_wrap.stepping.runs import Runs
+from tdbcur_wrap.stepping.source import NEVER_SKIPPED, Work
+from tdbcur_wrap.stepping.step_error import StepError
+from tdbcur_wrap.stepping.step_limit import StepLimit
+from tdbcur_wrap.stepping.stepper import Stepper
+
+# With more kept times than this, samples that were run on the side are not held in case every sample must be run.
+MOST_LASTING = 100
+# Entries that take about as long as loading the compiled code does. They are reckoned at a usual rank, and Python's
+# share of each call counts as a number of them.
+LONG_RUN, USUAL_RANK, ENTRIES_PER_CALL = 5e7, 10, 10**4
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A `Source`, and all that windows need."""
+
+    given: Model  # as the user gave them. An implicit scheme wraps both, as `model` and `initial`
+    y0: Initial
+    stepper: Stepper
+    pilots: Pilots
+    _kernel_modes: dict[int, Array] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return self.stepper.model
+
+    @cached_property
+    def initial(self) -> Initial:
+        return self.model.start(self.y0)
+
+    @property
+    def pool(self) -> InProcess:
+        return self.stepper.pool
+
+    @property
+    def clock(self) -> Clock:
+        return self.pilots.clock
+
+    @property
+    def times(self) -> Array:
+        return self.clock.kept
+
+    @property
+    def step_errors(self) -> Array:
+        return np.resize(self.pilots.errors, len(self.times))
+
+    @property
+    def pilot_samples(self) -> Index:
+        return self.pilots.samples
+
+    @property
+    def full_rank(self) -> int:
+        return min(self.model.size, self.model.samples.count)
+
+    @property
+    def full_bytes(self) -> int:
+        return self.model.size * self.model.samples.count * len(self.times) * self.model.dtype.itemsize
+
+    @cached_property
+    def runs(self) -> Runs:
+        lasting = self.times.tolist() if may_hold(self.full_bytes) and len(self.times) <= MOST_LASTING else []
+        return Runs(self.stepper, self.initial, self.clock, lasting)
+
+    @cached_property
+    def points(self) -> Array:
+        return self.model.samples.points()
+
+    def smooth_functions(self, count: int) -> Array:
+        """About `count` smooth functions of the parameters, (s, q), the smoothest first."""
+        # Rounding up spares a new factorisation each time that the rank grows by one.
+        rounded = 1 << (count - 1).bit_length()
+        if rounded not in self._kernel_modes:
+            self._kernel_modes[rounded] = kernel_modes(self.points, rounded)
+        return self._kernel_modes[rounded][:, :count]
+
+    @contextmanager
+    def with_workers(self, solver: Any, workers: Any, executor: Any) -> Iterator[None]:
+        given, stepper, start = self.given, self.stepper, self.clock.start
+        if workers != 1 or executor is not None:
+            given.require("workers")
+        bind = partial(make_model, samples=given.samples, layout=given.layout, dtype=given.dtype, tableau=given.tableau)
+        make = partial(_on_worker, bind, given.sparsity, self.clock, stepper.long)
+        with worker_pool(stepper, make, solver, workers, executor) as stepper.pool:
+            if isinstance(stepper.pool, WorkerPool):  # the checks run these here, so let any crash take a worker first
+                first = some_samples(given, QUICK_SAMPLES, np.random.default_rng(0)).columns
+                self.runs.march(first, self.initial.columns(first), start, self.clock.after(start, 1))
+            yield
+
+    def checked(self, *, thorough: bool, rows: bool) -> "Setup":
+        setup, (given, _) = self, self.given.checked(self.y0, self.clock, thorough=thorough, rows=rows)
+        if given is not self.given:
+            setup = replace(self, given=given, stepper=self.stepper.with_model(given.stepping(self.clock.step_before)))
+            setup.runs.states, setup.runs.awaited = self.runs.states, self.runs.awaited
+        check_marches(setup.stepper, setup.initial, setup.clock, thorough=thorough, rows=rows)
+        return setup
+
+    def summary(self) -> str:
+        given, description = self.given.checked(self.y0, self.clock, thorough=False, rows=True)
+        return "\n".join(filter(None, [description, given.idle_parameters(self.y0, self.clock)]))
+
+    def whole(self, samples: Index) -> Array:
+        """`samples` at every kept time: (times, n, k)."""
+        runs, reviews, kept = self.runs, self.pilots.reviews, []
+        state, start, own = self.initial.columns(samples), self.clock.start, np.isin(samples, self.runs.remembered)
+        for t in sorted({*self.times.tolist(), *reviews, *(runs.awaited if own.any() else ())}):
+            state, start = runs.onward(samples, state, start, t), t
+            if t in reviews:
+                self.pilots.review(t, samples, partial(_columns_of, samples, state))
+            if own.any() and t in runs.awaited:
+                runs.put(samples[own], t, state[:, own])
+            if t in self.times:
+                kept.append(state)
+        return np.array(kept)
+
+    def many(self, hook: str, samples: Index, skipping: bool) -> list[WholeRun | Exception]:
+        try:
+            began, values = time.perf_counter(), self.whole(samples)[:, : self.given.size]
+            seconds = (time.perf_counter() - began) / len(samples)
+            return [WholeRun(self.given.layout, each.copy(), seconds) for each in np.moveaxis(values, -1, 0)]
+        except Exception as error:
+            if not skipping or isinstance(error, (*NEVER_SKIPPED, StepTooLong)):
+                raise
+            if len(samples) == 1:
+                return [error]
+        return [run for half in np.array_split(samples, 2) for run in self.many(hook, half, skipping)]
+
+    def identity(self, settings: dict[str, Any]) -> dict[str, Any]:
+        exact = {name: to_json(value) for name, value in (settings | self.describe()).items()}
+        return exact | identity(self.given, self.y0, self.clock)
+
+    def describe(self) -> dict[str, Any]:
+        span = self.clock.start, self.clock.end
+        return {"t_span": span, "dt": self.clock.dt, "scheme": self.given.describe_scheme()}
+
+    def layout_at(self, t: float, layout: Layout) -> Layout:
+        """The first step may fill some of the cells that are NaN in y0."""
+        return self.y0.layout if t == self.clock.start else self.given.layout
+
+    def work(self, t: float, size: int) -> Work:
+        steps, stages, model = self.clock.position(t), self.stepper.stages, self.model
+        plain_run = model.meter.watch.own_per_call * self.clock.total * stages
+        return Work(steps, size * model.samples.count * stages * steps, plain_run)
+
+
+def make_setup(
+    problem: Problem,
+    t_eval: Any,
+    scheme: Any,
+    *,
+    need_rows: bool = True,
+    tol: float = 0.1,
+    weights: Any = None,
+    more: tuple[int, ...] = (),
+) -> Setup:
+    """`tol` is for `dt="auto"`, and `more` are further pilots."""
+    clock, tableau = make_clock(problem.t_span, problem.dt, t_eval), make_tableau(scheme)
+    samples = make_samples(problem.samples, weights)
+    y0 = make_initial(problem.y0, samples)
+    model = make_model(problem.solver, samples, Layout(y0.layout.shapes), y0.dtype, tableau, need_rows=need_rows)
+    if y0.layout.unused:
+        model = replace(model, layout=lasting_layout(model, y0, clock), meter=Meter())
+    if tableau.implicit:
+        model.require("an implicit scheme")
+    model.require(f"dt={clock.dt}")
+    require_all_read(problem, model, y0, clock.start)
+    model = model.prepared(y0, clock, need_rows=need_rows)
+
+    pilots = Pilots(clock, model, y0)
+    if callable(problem.dt):
+        (pilots := StepLimit(clock, model, y0)).plan(problem.dt, more)
+    elif isinstance(problem.dt, str):
+        (pilots := StepError(clock, model, y0)).plan(tol, more)
+
+    lines = model.size + samples.count if need_rows else model.size * samples.count / USUAL_RANK
+    calls = pilots.clock.total * len(model.nodes)
+    long = choice(InputError) == "always" or calls * (USUAL_RANK * lines + ENTRIES_PER_CALL) >= LONG_RUN
+    return Setup(model, y0, Stepper(model.stepping(pilots.clock.step_before), long), pilots)
+
+
+def _on_worker(
+    bind: Callable[[Any], Model], sparsity: Sparsity | None, clock: Clock, long: bool, solver: Any
+) -> Stepper:
+    return Stepper(replace(bind(solver), sparsity=sparsity).stepping(clock.step_before), long)
+
+
+def _columns_of(samples: Index, state: Array, some: Index) -> Array:
+    order = np.argsort(samples)
+    return state[:, order[samples[order].searchsorted(some)]]
