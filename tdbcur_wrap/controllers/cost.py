@@ -4,8 +4,8 @@ A step at rank r, with m rows of oversampling and k samples run on the side, com
 
     (r + k) / s + (r + m) / n
 
-of the entries. That is counted, so a run decides alike on every machine. The linear algebra is not in it, and at a high
-rank can outweigh a cheap solver. So the clock is consulted too, but only where much time is at stake.
+of the entries. The linear algebra adds about r operations for each of them, so at a high rank it can outweigh the
+solver. All this is counted, so a run decides alike on every machine.
 """
 
 import numpy as np
@@ -21,9 +21,13 @@ RESTORE_POINTS = 8
 WORKING_COPIES = 12
 # The cost that is spent before the rank's growth is extrapolated. Less gives up on ranks that would have levelled off.
 TRIAL = 0.1
-# Up to this rank nothing is extrapolated. Above it, the algebra is believed to cost up to (rank / this)² times the
-# entries, if that would lose more than these seconds.
-LOW_RANK, AT_STAKE = 32, 10.0
+# Up to this rank nothing is extrapolated, and the algebra is left out.
+LOW_RANK = 32
+# The rank at which the algebra costs as much as the entries of a usual NumPy solver. Less gives up on costly solvers
+# that would have gained, and more goes on with cheap ones that lose.
+EVEN_RANK = 100
+# As that is a guess, the algebra ends a run only if it would lose this many entries: some ten seconds of such a solver.
+AT_STAKE = 2.5e8
 # The cost that is borne if every sample cannot be held in memory.
 WITH_NO_CHOICE = 4
 # A draft may have half of the samples as columns, or the first of these, but never more than the second.
@@ -61,13 +65,15 @@ class Cost:
         rate = self.rate(plan.rank, plan.oversampling)
         if rate * max(1 - done, (passes - done) / 2) >= self._most:
             raise NoLowRank(plan.rank)
-        if max(plan.rank, history.max_rank) <= LOW_RANK:
+        if (highest := max(plan.rank, history.max_rank)) <= LOW_RANK:
             return
         # What rollbacks and the rank's growth have added so far, they are likely to add again.
         left, rise = (1 - done) * (passes + 1) / (done + 1), self._growth(history) * (clock.edges[-1] - t) / 2
-        expected = self.rate(plan.rank + rise, plan.oversampling) if spent >= TRIAL else rate
-        if expected * left >= self._most:
-            raise NoLowRank(plan.rank)
+        algebra, full = 1 + highest / EVEN_RANK, setup.work(clock.edges[-1], setup.given.size).entries
+        for factor, most in (1, self._most), (algebra, self._most + AT_STAKE / max(full, 1)):
+            expected = self.rate(plan.rank + rise, plan.oversampling) if factor * spent >= TRIAL else rate
+            if factor * expected * left >= most:
+                raise NoLowRank(plan.rank)
 
     def of_window(self, plan: Plan, steps: int) -> float:
         return steps / max(self._setup.clock.total, 1) * self.rate(plan.rank, plan.oversampling)

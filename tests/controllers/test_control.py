@@ -109,11 +109,12 @@ def test_a_high_rank_is_kept_while_it_is_cheaper():
     assert error < 1 and stats.max_rank > 170 and stats.work_saved > 1.5
 
 
-def test_the_clock_stops_a_run_whose_algebra_outweighs_its_solver(monkeypatch):
+def test_the_algebra_stops_a_run_only_where_much_is_at_stake(monkeypatch):
+    problem = many_modes(250, 1000, 1000)
+    assert run(problem, method=tw.Windowed(window=1)).stats.method == "windowed"
     monkeypatch.setattr(cost, "AT_STAKE", 0)
-    monkeypatch.setattr(tw.api.Study, "full_seconds", 1e-9)
     with pytest.warns(tw.TdbCurWarning, match="no low rank"):
-        run(many_modes(170, 1000, 1000), method=tw.Windowed(window=1))
+        run(problem, method=tw.Windowed(window=1))
 
 
 @pytest.mark.filterwarnings("ignore:The ensemble has no low rank")
