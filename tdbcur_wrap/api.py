@@ -12,7 +12,7 @@ from tdbcur_wrap.parallel.pool import built
 from tdbcur_wrap.pipeline.driver import set_up, solved
 from tdbcur_wrap.pipeline.request import Request, Settings, checked_tol, make_settings
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.stepping.source import Source
+from tdbcur_wrap.stepping.sealed import Source
 
 
 def solve(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.controllers.control import Control
+from tdbcur_wrap.controllers.steering import Control
 from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.history import History, Kept, Reading, RestorePoint, Saved
 from tdbcur_wrap.linalg.factors import Factors

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.base.arrays import Array
-from tdbcur_wrap.controllers.control import GREAT_MARGIN, LIMIT, Control, inherited
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost
-from tdbcur_wrap.controllers.steering import Steering
+from tdbcur_wrap.controllers.steering import GREAT_MARGIN, LIMIT, Control, Steering, inherited
 from tdbcur_wrap.errors import NoLowRank, NonFiniteError
 from tdbcur_wrap.history import History, Measure, Plan, Revision, Shortfall, Window
 from tdbcur_wrap.linalg.factors import rank_for

@@ -13,20 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tdbcur_wrap.base.arrays import Array, Index
-
-# Every hook can be imported from this module.
-from tdbcur_wrap.hooks.adapter_spec import (
-    examine,
-    filled_rows,
-    guide_rows,
-    march_columns,
-    march_rows,
-    parameter_names,
-    rebuilt_columns,
-    reduce_solves,
-    solve_columns,
-)
-from tdbcur_wrap.hooks.markers import PROJECT, hookimpl, hookspec
+from tdbcur_wrap.hooks.adapter_spec import *  # noqa: F403 (every hook can be imported from this module)
+from tdbcur_wrap.hooks.markers import PROJECT, hookimpl, hookspec  # noqa: F401
 
 if TYPE_CHECKING:
     from tdbcur_wrap.arguments.problem import Problem

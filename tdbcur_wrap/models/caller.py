@@ -34,8 +34,8 @@ class Patch:
     own: Index
     guidance: Sequence[Any] = ()  # for each call of the row hook, if it has global terms
 
-    def guidance_for(self, call: int) -> Any:
-        return self.guidance[call] if self.guidance else None
+    def arguments(self, call: int) -> dict[str, Any]:
+        return {"rows": self.rows, "support": self.support, "guidance": self.guidance[call] if self.guidance else None}
 
 
 def make_patch(rows: Index, read: Index) -> Patch:
@@ -87,14 +87,6 @@ class Caller(Solver):
     def reports_solves(self) -> bool:
         return "solve_columns" in self.hooks
 
-    @cached_property
-    def column_hook(self) -> str:
-        return self.column_hooks[0]
-
-    @cached_property
-    def row_hook(self) -> str:
-        return (self.row_hooks or self.column_hooks[1:])[0]
-
     def alone(self, samples: Sequence[int] | Index) -> Index:
         """Those of `samples` that can be run without the others."""
         return np.asarray(samples, np.intp)
@@ -131,19 +123,14 @@ class Caller(Solver):
 
     def residual(self, t: float, dt: float, new: Array, state: Array, batch: Batch, patch: Patch) -> Array:
         """`new` and `state` are (len(support), k)."""
-        shape = len(patch.rows), state.shape[1]
-        self.meter.row_entries += shape[0] * shape[1]
         given = {"new": np.ascontiguousarray(new), "state": np.ascontiguousarray(state)}
         result = self.call("residual_rows", t, batch, dt=dt, rows=patch.rows, support=patch.support, **given)
-        return self._checked("residual_rows", t, result, shape)
+        return self._on_rows("residual_rows", t, result, patch, state)
 
     def whole_residual(self, t: float, dt: float, sample: int, state: Array, new: Array) -> Array:
         """For one sample's step from `state` (n,), at each column of `new`."""
-        batch, start = (
-            self.samples.batch(np.full(new.shape[1], sample)),
-            np.repeat(state[:, None], new.shape[1], axis=1),
-        )
-        return self.residual(t, dt, new, start, batch, self.everything).copy()
+        batch = self.samples.batch(np.full(count := new.shape[1], sample))
+        return self.residual(t, dt, new, np.repeat(state[:, None], count, axis=1), batch, self.everything).copy()
 
     @cached_property
     def everything(self) -> Patch:
@@ -151,15 +138,9 @@ class Caller(Solver):
 
     def rows(self, t: float, dt: float, state: Array, batch: Batch, patch: Patch, call: int) -> Array:
         """The row hook's result for `state` (len(support), k). `call` counts among those that `patch` was made for."""
-        shape = len(patch.rows), state.shape[1]
-        self.meter.row_entries += shape[0] * shape[1]
-        guidance = patch.guidance_for(call)
-        result = self.call(
-            self.row_hook, t, batch, dt=dt, state=state, rows=patch.rows, support=patch.support, guidance=guidance
-        )
-        if result is None and not self.gives_slopes:
-            result = state[patch.own]
-        return self._checked(self.row_hook, t, result, shape)
+        result = self.call(self.row_hook, t, batch, dt=dt, state=state, **patch.arguments(call))
+        result = state[patch.own] if result is None and not self.gives_slopes else result
+        return self._on_rows(self.row_hook, t, result, patch, state)
 
     def filled_rows(
         self,
@@ -174,20 +155,9 @@ class Caller(Solver):
     ) -> Array:
         """`rows` for the state `fill @ values`. `values` is left as it was."""
         if self.folds_fill:
-            result = self.call(
-                "filled_rows",
-                t,
-                batch,
-                dt=dt,
-                fill=read_only(fill),
-                values=read_only(values),
-                rows=patch.rows,
-                support=patch.support,
-                guidance=patch.guidance_for(call),
-            )
-            if result is not None:
-                self.meter.row_entries += len(patch.rows) * values.shape[1]
-                return self._checked("filled_rows", t, result, (len(patch.rows), values.shape[1]))
+            given = patch.arguments(call) | {"fill": read_only(fill), "values": read_only(values)}
+            if (result := self.call("filled_rows", t, batch, dt=dt, **given)) is not None:
+                return self._on_rows("filled_rows", t, result, patch, values)
         return self.rows(t, dt, multiply(fill, values), batch, patch, call)
 
     def rows_as_filled(self, t: float, dt: float, state: Array, batch: Batch, patch: Patch, call: int) -> Array:
@@ -227,11 +197,6 @@ class Caller(Solver):
                 raise HookError(f"guide_rows was given {len(calls)} calls. Return a list with the guidance for each.")
             self.meter.column_entries += states.size
         return replace(make_patch(rows, self._row_indices("guide_rows", read)), guidance=guidance or ())
-
-    def parameter_names(self, t: float) -> list[str] | None:
-        if "parameter_names" not in self.hooks:
-            return None
-        return list(self.call("parameter_names", t, self.samples.batch(slice(1))))
 
     def cross(self, t: float, U: Array, S: Array, Y: Array, rows: Index, columns: Index) -> tuple[Array, Array]:
         """The slope of U S Yᵀ on the sorted `rows` and on the sorted `columns`, as new arrays."""
@@ -285,6 +250,10 @@ class Caller(Solver):
     @cached_property
     def _y0_shape(self) -> Any:
         return self.layout.shapes.get(None, dict(self.layout.shapes))
+
+    def _on_rows(self, name: str, t: float, result: Any, patch: Patch, state: Array) -> Array:
+        self.meter.row_entries += len(patch.rows) * state.shape[1]
+        return self._checked(name, t, result, (len(patch.rows), state.shape[1]))
 
     def _checked(self, name: str, t: float, result: Any, shape: tuple[int, ...]) -> Array:
         if type(result) is np.ndarray and result.shape == shape and result.dtype is self.dtype:

@@ -1,6 +1,7 @@
 """A solver that takes steps, with its checks. The defaults suit explicit steps of samples that do not interact."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -78,11 +79,7 @@ class Model(Caller):
             for t, dt in clock.spread(checks.THOROUGH_TIMES if thorough else 1):
                 call, other = checks.rough_call(model, t, dt, batch, start, rng)
                 if rows and t == clock.start:
-                    calls = clock.spread(EXAMINED_TIMES)
-
-                    def examine(_t: float, _dt: float, *given: Any, calls: list[Step] = calls) -> Any:
-                        return self.examined(calls, *given)
-
+                    examine = partial(self.examined, clock.spread(EXAMINED_TIMES))
                     model, description = blaming(self, examine, t, dt, call.state, batch)
                 checks.check_columns(model, call)
                 if rows:
@@ -93,9 +90,11 @@ class Model(Caller):
         """Against a `call` of the column hook. `other` is a second state that the solver accepts."""
         checks.check_rows(self, call, other, thorough, rng)
 
-    def examined(self, calls: list[Step], state: Array, batch: Batch) -> tuple["Model", str | None]:
+    def examined(
+        self, calls: list[Step], t: float, dt: float, state: Array, batch: Batch
+    ) -> tuple["Model", str | None]:
         """Show the solver its problem. If it then reports solves, it is of the kind that all its hooks make it."""
-        (t, dt), text = calls[0], None
+        text = None
         if "examine" in self.hooks:
             text = self.call("examine", t, batch, calls=calls, state=read_only(state), count=self.samples.count)
         if "solve_columns" in self.hooks:

@@ -28,8 +28,9 @@ class Solver:
 
     precedence: ClassVar[int] = 0  # of the kinds that claim a solver, the highest has it
     takes_steps: ClassVar[bool] = True
-    column_hooks: ClassVar[tuple[str, ...]]  # what running whole samples needs
-    row_hooks: ClassVar[tuple[str, ...]] = ()  # what windows need as well
+    column_hook: ClassVar[str]  # all that whole samples need
+    row_hook: ClassVar[str] = ""  # what windows need too, with the `reach_hooks`
+    reach_hooks: ClassVar[tuple[str, ...]] = ("adjacency",)
     excluded: ClassVar[frozenset[str]]  # hooks that it must not have
     advice: ClassVar[str]  # for a solver that has one of them
     methods: ClassVar[Mapping[str, str]] = {}  # what serves "windowed" and "classic", by its name in `RECIPES`
@@ -81,7 +82,7 @@ def kind_of(solver: object, *, need_rows: bool = False) -> Any:
         raise HookError(
             f"{label(solver)} implements only one of solve_columns and reduce_solves. Give both, or neither."
         )
-    needed = kind.column_hooks + kind.row_hooks * need_rows
+    needed = (kind.column_hook, kind.row_hook, *kind.reach_hooks) if need_rows else (kind.column_hook,)
     present = {*hooks, "adjacency"} if "guide_rows" in hooks else hooks
     if missing := tuple(name for name in needed if name not in present):
         raise HookError(

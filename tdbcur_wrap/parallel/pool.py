@@ -148,10 +148,8 @@ class WorkerPool(InProcess):
 
     def _attempt(self, jobs: list[Job]) -> dict[Job, Any]:
         """The results of those jobs that no crash took."""
-        futures, results = (
-            {job: self._begun.pop(job, None) or self._submit(job, self._unprimed > 0) for job in jobs},
-            {},
-        )
+        futures = {job: self._begun.pop(job, None) or self._submit(job, self._unprimed > 0) for job in jobs}
+        results = {}
         try:
             self._begun |= {job: self._submit(job, self._unprimed > 0) for job in self._later if job not in futures}
             self._later = []

@@ -20,9 +20,8 @@ from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.pipeline.windows import in_windows
 from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.stepping.pilots import StepTooLong
-from tdbcur_wrap.stepping.sealed import sealed_setup
+from tdbcur_wrap.stepping.sealed import Source, sealed_setup
 from tdbcur_wrap.stepping.setup import make_setup
-from tdbcur_wrap.stepping.source import Source
 
 # Samples that are made pilots for turning NaN, before the steps are taken not to be the cause.
 MOST_PILOTS = 12
@@ -91,7 +90,7 @@ def _route(request: Request, solver: Any) -> Route:
         raise InputError("method='auto' compares what it takes to meet tol. Give tol, or name the method.")
     if request.skipping:
         return fitting._replace(reason="failed samples are to be skipped")
-    if any(name not in hooks for name in kind.row_hooks[:1]):
+    if kind.row_hook not in hooks:
         return fitting._replace(reason="the solver has no row hook")
     return Route(in_windows if "regression" in kind.refusals else by_the_cheaper, need_rows=True)
 

@@ -22,8 +22,8 @@ from tdbcur_wrap.pipeline.request import Request
 from tdbcur_wrap.results.lowrank import ALL, FullRank, LowRank
 from tdbcur_wrap.results.record import Course, Stats
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.stepping.setup import Setup
-from tdbcur_wrap.stepping.source import NEVER_SKIPPED, Source
+from tdbcur_wrap.stepping.sealed import Source
+from tdbcur_wrap.stepping.setup import NEVER_SKIPPED, Setup
 
 if TYPE_CHECKING:  # HDF5 is slow to import
     from tdbcur_wrap.checkpoints.file import Checkpoint

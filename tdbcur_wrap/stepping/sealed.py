@@ -19,7 +19,7 @@ from tdbcur_wrap.models.meter import Meter
 from tdbcur_wrap.models.solver import kind_of
 from tdbcur_wrap.parallel.pool import InProcess, worker_pool
 from tdbcur_wrap.sampling.samples import Samples, make_samples
-from tdbcur_wrap.stepping.source import NEVER_SKIPPED, Work
+from tdbcur_wrap.stepping.setup import NEVER_SKIPPED, Setup, Work
 
 # The parts that runs go in, for each worker. More even out runs of unlike length.
 PARTS = 4
@@ -33,7 +33,7 @@ def sealed_setup(problem: Problem, t_eval: Any, weights: Any = None) -> "SealedS
 
 
 class SealedSetup:
-    """A `Source`."""
+    """It has those members of `Setup` that whole runs need."""
 
     def __init__(self, samples: Samples, times: Array, span: list[float], solver: Any) -> None:
         self.model: SealedModel = kind_of(solver)(bind(solver), samples, Meter(), solver, times)
@@ -71,6 +71,9 @@ class SealedSetup:
 
     def work(self, t: float, size: int) -> Work:
         return Work(0, size * len(self.times) * self.model.samples.count, self.model.meter.watch.per_call)
+
+
+Source = Setup | SealedSetup  # of whole runs
 
 
 def _run_each(setup: SealedSetup, samples: Index, _: None, hook: str, skipping: bool) -> list[WholeRun | Exception]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from tdbcur_wrap.arguments.scheme import make_tableau
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.base.values import to_json
-from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.errors import HookError, InputError, MissingNameError, WorkerError
 from tdbcur_wrap.linalg.sparsity import Sparsity
 from tdbcur_wrap.linalg.widen import kernel_modes
 from tdbcur_wrap.models.checks.hooks import QUICK_SAMPLES, lasting_layout, some_samples
@@ -32,7 +32,6 @@ from tdbcur_wrap.sampling.samples import make_samples
 from tdbcur_wrap.stepping.marches import check_marches
 from tdbcur_wrap.stepping.pilots import Pilots, StepTooLong
 from tdbcur_wrap.stepping.runs import Runs
-from tdbcur_wrap.stepping.source import NEVER_SKIPPED, Work
 from tdbcur_wrap.stepping.step_error import StepError
 from tdbcur_wrap.stepping.step_limit import StepLimit
 from tdbcur_wrap.stepping.stepper import Stepper
@@ -42,12 +41,20 @@ MOST_LASTING = 100
 # Entries that take about as long as loading the compiled code does. They are reckoned at a usual rank, and Python's
 # share of each call counts as a number of them.
 LONG_RUN, USUAL_RANK, ENTRIES_PER_CALL = 5e7, 10, 10**4
+# Faults of the set-up, which no sample is skipped for.
+NEVER_SKIPPED = HookError, MissingNameError, WorkerError, MemoryError
+
+
+class Work(NamedTuple):
+    """Of running every sample."""
+
+    steps: int
+    entries: int
+    plain_run: float  # the seconds of one sample from start to end, as far as the solver's calls have shown
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A `Source`, and all that windows need."""
-
     given: Model  # as the user gave them. An implicit scheme wraps both, as `model` and `initial`
     y0: Initial
     stepper: Stepper
@@ -76,6 +83,7 @@ class Setup:
 
     @property
     def step_errors(self) -> Array:
+        """Of the time stepping at each kept time, where that is estimated, and otherwise zero."""
         return np.resize(self.pilots.errors, len(self.times))
 
     @property
@@ -109,6 +117,7 @@ class Setup:
 
     @contextmanager
     def with_workers(self, solver: Any, workers: Any, executor: Any) -> Iterator[None]:
+        """`solver` is as the user gave it: a `Factory` is built on each worker."""
         given, stepper, start = self.given, self.stepper, self.clock.start
         if workers != 1 or executor is not None:
             given.require("workers")
@@ -121,6 +130,7 @@ class Setup:
             yield
 
     def checked(self, *, thorough: bool, rows: bool) -> "Setup":
+        """Test the solver. The result takes this one's place, as a test may show what kind of solver it is."""
         setup, (given, _) = self, self.given.checked(self.y0, self.clock, thorough=thorough, rows=rows)
         if given is not self.given:
             setup = replace(self, given=given, stepper=self.stepper.with_model(given.stepping(self.clock.step_before)))
@@ -147,6 +157,7 @@ class Setup:
         return np.array(kept)
 
     def many(self, hook: str, samples: Index, skipping: bool) -> list[WholeRun | Exception]:
+        """With `skipping`, a run that fails gives its error. Otherwise that is raised."""
         try:
             began, values = time.perf_counter(), self.whole(samples)[:, : self.given.size]
             seconds = (time.perf_counter() - began) / len(samples)
@@ -159,10 +170,12 @@ class Setup:
         return [run for half in np.array_split(samples, 2) for run in self.many(hook, half, skipping)]
 
     def identity(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """What a checkpoint of a run with these `settings` must match."""
         exact = {name: to_json(value) for name, value in (settings | self.describe()).items()}
         return exact | identity(self.given, self.y0, self.clock)
 
     def describe(self) -> dict[str, Any]:
+        """The time stepping, as it is stored with a result."""
         span = self.clock.start, self.clock.end
         return {"t_span": span, "dt": self.clock.dt, "scheme": self.given.describe_scheme()}
 
@@ -171,6 +184,7 @@ class Setup:
         return self.y0.layout if t == self.clock.start else self.given.layout
 
     def work(self, t: float, size: int) -> Work:
+        """Up to the time t, for a result of `size` unknowns."""
         steps, stages, model = self.clock.position(t), self.stepper.stages, self.model
         plain_run = model.meter.watch.own_per_call * self.clock.total * stages
         return Work(steps, size * model.samples.count * stages * steps, plain_run)

@@ -19,7 +19,7 @@ from tdbcur_wrap.linalg.factors import Factors, from_basis, rank_for, round_off,
 from tdbcur_wrap.linalg.projection import Basis
 from tdbcur_wrap.linalg.selection import select
 from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, Columns, TooLong, Track, tracks_from
-from tdbcur_wrap.methods.projected.rows import Bases, Rows, march
+from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.projected.snapshots import MOST_MODES, Snapshots, fields_of
 from tdbcur_wrap.methods.sweeps import row_parts
 from tdbcur_wrap.parallel.pool import WorkerPool
@@ -110,7 +110,7 @@ class Draft:
 
     def march(self, coefficients: Array, legs: list[list[Step]], samples: Index) -> list[Array]:
         """The `coefficients` of a few samples after each leg."""
-        return march(self.reduced, self.setup.stepper, coefficients, legs, samples)[0]
+        return self.reduced.march(self.setup.stepper, coefficients, legs, samples)[0]
 
     def results(self) -> list[Rebuilt]:
         """The ensemble at the end of each leg."""
@@ -162,7 +162,7 @@ def _advance_rows(
     rows: Rows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
     ends, row_residual = [np.empty((len(left), len(samples)), left.dtype) for _ in legs], np.empty(len(samples))
     for block in runs(len(samples), int(np.clip(BLOCK_ENTRIES // rows.modes**2, LEAST_BLOCK, MOST_BLOCK)), 8):
-        found, row_residual[block] = march(rows, stepper, left @ right[:, block], legs, samples[block])
+        found, row_residual[block] = rows.march(stepper, left @ right[:, block], legs, samples[block])
         for end, own in zip(ends, found, strict=True):
             end[:, block] = own
     huge = float(np.finfo(np.float32).max)

@@ -4,10 +4,11 @@ The state of a block of samples is its coefficients (q, k). Each of the three `r
 solver, and gives a `Rows` that is small enough to send to the workers.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,28 +33,24 @@ from tdbcur_wrap.stepping.stepper import Stepper
 EXAMPLES = 48
 
 
-class Rows(Protocol):
-    @property
-    def rows(self) -> Index:
-        """Some rows of the state that are computed, for the record."""
+@dataclass(frozen=True, eq=False)
+class Rows(ABC):
+    rows: Index  # some rows of the state that are computed
+    modes: int  # the most unknowns in a projected system
 
-    @property
-    def modes(self) -> int:
-        """The most unknowns in a projected system."""
-
+    @abstractmethod
     def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
         """A hook on coefficients, for the window's calls in order; and the samples' row residual, to add to."""
 
-
-def march(
-    rows: Rows, stepper: Stepper, values: Array, legs: list[list[Step]], samples: Index
-) -> tuple[list[Array], Array]:
-    """The coefficients of `samples` after each leg, and their row residual."""
-    batch = stepper.model.samples.batch(samples)
-    (hook, row_residual), ends = rows.begin(stepper, batch), [values]
-    for steps in legs:
-        ends.append(stepper.march(hook, ends[-1], steps, batch, pure=True).copy())
-    return ends[1:], row_residual
+    def march(
+        self, stepper: Stepper, values: Array, legs: list[list[Step]], samples: Index
+    ) -> tuple[list[Array], Array]:
+        """The coefficients of `samples` after each leg, and their row residual."""
+        batch = stepper.model.samples.batch(samples)
+        (hook, row_residual), ends = self.begin(stepper, batch), [values]
+        for steps in legs:
+            ends.append(stepper.march(hook, ends[-1], steps, batch, pure=True).copy())
+        return ends[1:], row_residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +82,9 @@ class Bases:
 
 
 @dataclass(frozen=True, eq=False)
-class SolveRows:
+class SolveRows(Rows):
     """For `reduce_solves`: the solver computes `rows` of its result, and `fit` turns them into coefficients."""
 
-    rows: Index
-    modes: int
     calls: int
     fit: Array
     start: Callable[..., Callable[[int, Array], Array]]
@@ -152,7 +147,7 @@ def _fitting_rows(modes: Array) -> Index:
 
 
 @dataclass(frozen=True, eq=False)
-class ResidualRows:
+class ResidualRows(Rows):
     """For `residual_rows`. `into` and `back` turn coefficients of the state into those of the new state, and back."""
 
     equations: Equations
@@ -160,14 +155,6 @@ class ResidualRows:
     fill: Array
     into: Array
     back: Array
-
-    @property
-    def rows(self) -> Index:
-        return self.patch.rows
-
-    @property
-    def modes(self) -> int:
-        return len(self.into)
 
     def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
         model, jacobians = stepper.model, ProjectedJacobians(self.equations, len(batch.columns))
@@ -190,15 +177,15 @@ def reduce_residual(bases: Bases) -> ResidualRows:
     matrices: list[Any] = []
     for call, column in bases.examples():
         track = bases.snapshots.tracks[column]
-        function, new = (
-            partial(model.whole_residual, *bases.steps[call], track.sample, track.states[call]),
-            track.states[call + 1],
-        )
+        function = partial(model.whole_residual, *bases.steps[call], track.sample, track.states[call])
+        new = track.states[call + 1]
         matrices.append(sparsity.jacobian(function, new, nudges(model.layout, new), formed=not matrices))
     projection = bases.project(NEW, matrices)
     patch = model.patch(projection.rows, bases.steps, None, bases.batch)
     own, basis = projection.basis, bases.basis
     return ResidualRows(
+        patch.rows,
+        len(own.sizes),
         equations(projection, patch, sparsity, model, bases.tolerance),
         patch,
         basis.vectors[patch.support],
@@ -208,7 +195,7 @@ def reduce_residual(bases: Bases) -> ResidualRows:
 
 
 @dataclass(frozen=True, eq=False)
-class SchemeRows:
+class SchemeRows(Rows):
     """For an implicit scheme. `into[i]` and `back[i]` pass between the state and the stages' basis, for level i.
 
     The stages are those of the scheme for M dz/dt = W f(V z)[p], where M is W V[p]. `per_slope` is M⁻¹ W.
@@ -219,14 +206,6 @@ class SchemeRows:
     into: list[Array]
     back: list[Array]
     per_slope: Array
-
-    @property
-    def rows(self) -> Index:
-        return self.patch.rows
-
-    @property
-    def modes(self) -> int:
-        return len(self.per_slope)
 
     def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
         model = cast(SchemeModel, stepper.model)
@@ -294,6 +273,8 @@ def reduce_scheme(bases: Bases) -> SchemeRows:
     ]
     mass = projection.weights @ own.vectors[patch.rows]
     return SchemeRows(
+        patch.rows,
+        len(own.sizes),
         equations(projection, patch, sparsity, given, bases.tolerance),
         patch,
         [own.coefficients(part.vectors) for part in parts],

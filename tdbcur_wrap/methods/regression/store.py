@@ -9,7 +9,7 @@ from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import HookError
 from tdbcur_wrap.models.kinds.sealed import NAMES, WholeRun
-from tdbcur_wrap.stepping.source import Source
+from tdbcur_wrap.stepping.sealed import Source
 
 # Runs handed out at a time, for each worker. More keep the workers busier.
 RUNS_AT_ONCE = 32

@@ -32,10 +32,8 @@ def sparsity_of(model: Caller, whole: Callable[..., Array], initial: Initial, cl
         for t, dt in (2 * (clock.spread(2) or [(clock.start, clock.sizes[0])]))[:2]:
             batch = some_samples(model, 1, rng)
             start = initial.columns(batch.columns)
-            function, peaks = (
-                partial(whole, t, dt, batch.columns[0], start[:, 0]),
-                model.layout.peaks(start),
-            )
+            function = partial(whole, t, dt, batch.columns[0], start[:, 0])
+            peaks = model.layout.peaks(start)
             direction = 0.1 * model.layout.spread(np.where(peaks > 0, peaks, 1)) - start
             pair = (start + 0.5 * rng.random((len(start), 2)) * direction).astype(model.dtype)
             if not _accepts(function, pair):

@@ -31,9 +31,9 @@ class Watched(Mapping[str, Any]):
 
 
 def require_all_read(problem: Problem, model: Caller, initial: Initial, start: float) -> None:
-    known, samples = model.parameter_names(start), model.samples
-    if known is None or isinstance(problem.y0, LowRank):  # any parameter may have gone into such a y0
+    if "parameter_names" not in model.hooks or isinstance(problem.y0, LowRank):  # any may have gone into such a y0
         return
+    known = list(model.call("parameter_names", start, (samples := model.samples).batch(slice(1))))
     unread = samples.values.keys() - known
 
     def step_limit(params: Watched) -> Any:

@@ -1,7 +1,7 @@
 """A right-hand side whose samples interact, so that none can be run alone."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import ClassVar, Self
+from collections.abc import Callable, Collection, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -22,7 +22,7 @@ NOT_ALONE = "Samples that interact cannot be run alone"
 
 
 class Interacting(Model):
-    refusals: ClassVar[Mapping[str, str]] = {
+    refusals = {
         "regression": f"{NOT_ALONE}. Leave out method= and on_failure=.",
         "--verify": f"{NOT_ALONE}, so --verify has none to run. Use --compare.",
         "workers": "Samples that interact meet at every stage, so they run in one process. Drop the workers.",
@@ -37,11 +37,10 @@ class Interacting(Model):
 
 
 class CoupledModel(Interacting, RhsModel):
-    precedence = 3
-    column_hooks, row_hooks = ("rhs_columns", "rhs_cross"), ()
+    precedence, row_hook, reach_hooks = 3, "rhs_cross", ()
     excluded = frozenset(HOOKS) - {"rhs_columns", "rhs_cross", "examine", "parameter_names"}
     advice = "For samples that interact, give rhs_cross and rhs_columns, and no other solver hook."
-    methods: ClassVar[Mapping[str, str]] = dict.fromkeys(["windowed", "classic"], "coupled")
+    methods = dict.fromkeys(["windowed", "classic"], "coupled")
 
     @classmethod
     def claims(cls, hooks: Collection[str]) -> bool:
@@ -66,7 +65,7 @@ class CoupledModel(Interacting, RhsModel):
 
 
 class CoupledSchemeModel(Interacting, SchemeModel):
-    methods: ClassVar[Mapping[str, str]] = dict.fromkeys(["windowed", "classic"], "coupled scheme")
+    methods = dict.fromkeys(["windowed", "classic"], "coupled scheme")
 
     def cross(self, t: float, U: Array, S: Array, Y: Array, rows: Index, columns: Index) -> tuple[Array, Array]:
         self.meter.add(columns=self.given.size * len(columns), rows=len(rows) * self.samples.count)

@@ -1,8 +1,8 @@
 """An implicit step that gives its equations on some rows."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Self
 
 from tdbcur_wrap.arguments.clock import Clock
 from tdbcur_wrap.models.checks.residuals import check_residual, sparsity_of
@@ -14,12 +14,11 @@ from tdbcur_wrap.models.solver import SOLVES
 
 
 class ResidualModel(Implicit, StepModel):
-    precedence = 2
-    row_hooks = "residual_rows", "adjacency"
+    precedence, row_hook = 2, "residual_rows"
     excluded = SOLVES | {"step_rows", "rhs_columns", "rhs_rows", "guide_rows", "filled_rows"}
     advice = "For an implicit solver, give step_columns, residual_rows and adjacency, and no other row hook."
-    methods: ClassVar[Mapping[str, str]] = {"windowed": "projected residual"}
-    refusals: ClassVar[Mapping[str, str]] = {**StepModel.refusals, **NO_CLASSIC}
+    methods = {"windowed": "projected residual"}
+    refusals = {**StepModel.refusals, **NO_CLASSIC}
 
     @classmethod
     def claims(cls, hooks: Collection[str]) -> bool:

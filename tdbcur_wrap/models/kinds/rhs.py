@@ -1,9 +1,9 @@
 """A right-hand side, which a scheme of ours advances."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,10 +20,9 @@ from tdbcur_wrap.sampling.samples import Batch
 
 
 class RhsModel(Model):
-    column_hooks: ClassVar[tuple[str, ...]] = ("rhs_columns",)
-    row_hooks: ClassVar[tuple[str, ...]] = "rhs_rows", "adjacency"
+    column_hook, row_hook = "rhs_columns", "rhs_rows"
     excluded, advice = frozenset({"step_columns", "step_rows"}), MIXED
-    methods: ClassVar[Mapping[str, str]] = {"windowed": "windowed", "classic": "classic"}
+    methods = {"windowed": "windowed", "classic": "classic"}
     gives_slopes = True
 
     @classmethod

@@ -1,9 +1,9 @@
 """A right-hand side under an implicit scheme, as a solver that takes its own steps. No hooks choose this kind."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class SchemeModel(Implicit):
     given: Model
     scheme: Scheme
 
-    methods: ClassVar[Mapping[str, str]] = {"windowed": "projected scheme"}
+    methods = {"windowed": "projected scheme"}
     reports_solves = True
 
     @classmethod

@@ -33,7 +33,7 @@ class SealedModel(Solver):
     times: Array
 
     precedence, takes_steps = 4, False
-    column_hooks = (FINE,)
+    column_hook = FINE
     excluded = frozenset(HOOKS) - {FINE, COARSE}
     advice = "For a sealed solver, give run_fine, perhaps run_coarse, and no other solver hook."
 

@@ -1,7 +1,6 @@
 """A step or a right-hand side inside which an adapter has found linear solves."""
 
-from collections.abc import Callable, Collection, Mapping
-from typing import ClassVar
+from collections.abc import Callable, Collection
 
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.models.implicit import Implicit
@@ -14,7 +13,7 @@ METHODS = {"windowed": "projected solves"}
 
 class SolvingStepModel(Implicit, StepModel):
     precedence = 1
-    methods: ClassVar[Mapping[str, str]] = METHODS
+    methods = METHODS
 
     @classmethod
     def claims(cls, hooks: Collection[str]) -> bool:
@@ -23,7 +22,7 @@ class SolvingStepModel(Implicit, StepModel):
 
 class SolvingRhsModel(Implicit, RhsModel):
     precedence = 1
-    methods: ClassVar[Mapping[str, str]] = METHODS
+    methods = METHODS
 
     @classmethod
     def claims(cls, hooks: Collection[str]) -> bool:

@@ -1,7 +1,6 @@
 """A solver that takes its own explicit steps."""
 
-from collections.abc import Collection, Mapping
-from typing import ClassVar
+from collections.abc import Collection
 
 from tdbcur_wrap.models.model import Model
 
@@ -9,11 +8,10 @@ MIXED = "That mixes the two kinds of solver. Keep either step_columns and step_r
 
 
 class StepModel(Model):
-    column_hooks = ("step_columns",)
-    row_hooks: ClassVar[tuple[str, ...]] = "step_rows", "adjacency"
+    column_hook, row_hook = "step_columns", "step_rows"
     excluded, advice = frozenset({"rhs_columns", "rhs_rows"}), MIXED
-    methods: ClassVar[Mapping[str, str]] = {"windowed": "windowed", "classic": "classic"}
-    refusals: ClassVar[Mapping[str, str]] = {
+    methods = {"windowed": "windowed", "classic": "classic"}
+    refusals = {
         "an implicit scheme": "An implicit scheme needs a right-hand side, but this solver takes its own steps. Leave "
         "out scheme=, or give the right-hand side, as by Traced(rhs=...).",
         "dt=auto": "dt='auto' needs a right-hand side, but this solver takes its own steps. Give the right-hand side, "
