@@ -43,7 +43,6 @@ def make_patch(rows: Index, read: Index) -> Patch:
     return Patch(read_only(rows), read_only(support), np.searchsorted(support, rows))
 
 
-@dataclass(frozen=True, eq=False)
 class Caller(Solver):
     """A step and a right-hand side are called alike.
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
-from typing import Any, ClassVar
+from typing import Any, ClassVar, dataclass_transform
 
 import pluggy
 
@@ -18,6 +18,7 @@ SOLVES = frozenset({"solve_columns", "reduce_solves"})
 KINDS: list[type["Solver"]] = []
 
 
+@dataclass_transform(frozen_default=True, eq_default=False)
 @dataclass(frozen=True, eq=False)
 class Solver:
     """A solver bound to its samples. A subclass that defines `claims` is a kind of solver."""
@@ -37,6 +38,7 @@ class Solver:
     refusals: ClassVar[Mapping[str, str]] = {}  # what it cannot be asked for, and the error's message
 
     def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False)(cls)  # or it would take new attributes
         if "claims" in vars(cls):
             KINDS.append(cls)
 

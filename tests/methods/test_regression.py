@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import types
 import warnings
 from dataclasses import replace
 
@@ -17,7 +16,6 @@ import tdbcur_wrap as tw
 from problems import explicit_cases, whole_problems
 from tdbcur_adapters import Sealed, Traced
 from tdbcur_wrap.linalg import regression
-from tdbcur_wrap.stepping import sealed
 from tests.support import STORED
 from tests.support.solvers import Rhs, draws, relative, ring, run
 
@@ -85,22 +83,49 @@ def test_texts_and_whole_numbers_are_inputs():
     assert solution.stats.fine_runs < 80
 
 
-@pytest.mark.parametrize(("cost", "used"), [(0.3, False), (0.002, True)])
-def test_the_cheap_model_is_run_only_if_it_pays(cost, used, monkeypatch):
-    """On a clock that only the runs advance."""
+def with_cheap_model(every, pace, monkeypatch, **given):
+    """The cheap model returns one cell in `every`. Only runs advance the clock: a fine one by 1, a cheap by `pace`."""
     (function, samples, tol), now = whole_problems.reactor(1500), [0.0]
-    monkeypatch.setattr(sealed, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
 
-    def taking(seconds, every):
+    def taking(seconds, every, power):
         def timed(p, times):
             now[0] += seconds
-            return np.array(function(p, times))[:, ::every] ** (1 + 1e-3 * (every > 1))
+            return np.array(function(p, times))[:, ::every] ** power
 
         return timed
 
-    solution = tw.solve(Sealed(taking(1, 1), taking(cost, 4)), (0, 1), None, samples, tol=2 * tol, t_eval=[1])
-    assert (solution.stats.coarse_runs == 1500) == used and now[0] < (60 if used else cost * 1500)
+    solver = Sealed(taking(1, 1, 1), taking(pace, every, 1.001), **given)
+    solution = tw.solve(solver, (0, 1), None, samples, tol=2 * tol, t_eval=[1])
     assert relative(solution.final, whole_problems.every_run(function, samples)) < 2 * tol
+    return solution.stats.coarse_runs == 1500, now[0]
+
+
+@pytest.mark.parametrize(
+    ("every", "cost", "given", "used"),
+    [
+        (4, 0.3, True, False),
+        (4, 0.002, True, True),
+        (2, 0.3, False, False),
+        (20, 0.002, False, True),
+        (1, 0.01, False, True),
+    ],
+)
+def test_the_cheap_model_is_run_only_if_it_pays(every, cost, given, used, monkeypatch):
+    was_used, seconds = with_cheap_model(every, cost, monkeypatch, coarse_cost=cost if given else None)
+    assert was_used == used and seconds < (60 if used else cost * 1500)
+
+
+@pytest.mark.parametrize(("every", "cost", "used"), [(20, 0.3, True), (2, 0.002, False)])
+def test_a_misjudged_cost_is_named_with_the_right_one(every, cost, used, monkeypatch):
+    with pytest.warns(tw.TdbCurWarning, match=f"coarse_cost={cost}"):
+        assert with_cheap_model(every, cost, monkeypatch)[0] == used
+
+
+@pytest.mark.parametrize("cost", [0, -1, 2, np.nan, "0.1", True])
+def test_a_cost_is_a_share_of_a_fine_run(cost):
+    with pytest.raises(tw.InputError, match="coarse_cost"):
+        Sealed(np.outer, np.outer, coarse_cost=cost)
 
 
 class ColumnsOnly:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
@@ -26,10 +26,10 @@ GROUP_VALUES = 2**17
 STAGE = "stage"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class SchemeModel(Implicit):
     """With two levels, its state is the new one above the one before."""
 
+    _: KW_ONLY
     given: Model
     scheme: Scheme
 

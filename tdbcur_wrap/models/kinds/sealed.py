@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,7 +26,6 @@ class WholeRun(NamedTuple):
     seconds: float
 
 
-@dataclass(frozen=True, eq=False)
 class SealedModel(Solver):
     solver: Any
     times: Array
