@@ -74,7 +74,7 @@ def install(tmp_path, monkeypatch):
         Path(f"{name}-1.dist-info").mkdir()
         Path(f"{name}-1.dist-info/METADATA").write_text(f"Name: {name}\nVersion: 1\n")
         Path(f"{name}-1.dist-info/entry_points.txt").write_bytes(entry_points or f"[tdbcur]\nown = {name}\n".encode())
-        Path(f"{name}.py").write_text(f"import tdbcur_wrap as tw\nfrom solvers import ring\n{code}")
+        Path(f"{name}.py").write_text(f"import tdbcur_wrap as tw\nfrom tests.support.solvers import ring\n{code}")
         monkeypatch.setitem(sys.modules, name, None)  # so that it is forgotten afterwards
         del sys.modules[name]
         importlib.invalidate_caches()
