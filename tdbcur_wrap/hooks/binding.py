@@ -18,9 +18,10 @@ HOOKS = tuple(name for name, each in vars(spec).items() if hasattr(each, f"{PROJ
 MARK = f"{PROJECT}_impl"
 
 
-def bind(plugin: object) -> dict[str, pluggy.HookCaller]:
+def bind(plugin: object, *, skip_optional: bool = False) -> dict[str, pluggy.HookCaller]:
     """A caller for each hook that `plugin` implements."""
-    hooks = {name: _implementation(plugin, name, function) for name, function in marked(plugin).items()}
+    functions = marked(plugin, skip_optional=skip_optional)
+    hooks = {name: _implementation(plugin, name, function) for name, function in functions.items()}
     manager = pluggy.PluginManager(PROJECT)
     manager.add_hookspecs(spec)
     # Given the plugin itself, pluggy would evaluate its properties and compare it with ==.
@@ -35,8 +36,11 @@ def direct(hook: pluggy.HookCaller) -> tuple[Callable[..., Any], Callable[[dict[
     return function, itemgetter(*names)
 
 
-def marked(plugin: object) -> dict[str, Callable[..., Any]]:
-    """The marked functions by hook name, found without running any of the plugin's code."""
+def marked(plugin: object, *, skip_optional: bool = False) -> dict[str, Callable[..., Any]]:
+    """The marked functions by hook name, found without running any of the plugin's code.
+
+    With `skip_optional`, a hook that is marked `optionalhook` may be one that this release lacks.
+    """
     hooks: dict[str, Callable[..., Any]] = {}
     for attribute in dir(plugin):
         raw = inspect.getattr_static(plugin, attribute, None)
@@ -46,6 +50,8 @@ def marked(plugin: object) -> dict[str, Callable[..., Any]]:
             continue
         name = options.get("specname") or attribute
         if name not in HOOKS:
+            if skip_optional and options.get("optionalhook"):
+                continue
             raise HookError(
                 f"{label(plugin)} marks {name!r} as a hook, but there is none of that name."
                 f"{suggest(name, HOOKS)} Rename it to one of {', '.join(HOOKS)}, or remove the mark."

@@ -1,17 +1,15 @@
 """Find the problems that installed plugins register."""
 
-import inspect
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib.metadata import Distribution, EntryPoint, distributions
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.errors import InputError, TdbCurError, warn
-from tdbcur_wrap.hooks.binding import HOOKS, MARK, bind
+from tdbcur_wrap.hooks.binding import bind
 from tdbcur_wrap.hooks.markers import PROJECT
 
 
@@ -59,7 +57,7 @@ def _plugins() -> Iterator[tuple[str, dict[str, Any], list[tuple[str, Callable[.
     for entry, package in sorted(_entry_points(), key=lambda pair: pair[0].value):
         source = f"{entry.value} in {package}"
         try:
-            hooks = bind(_without_unknown_hooks(entry.load()))
+            hooks = bind(entry.load(), skip_optional=True)
             results = hooks["register_problems"]() if "register_problems" in hooks else []
             problems = [pair for result in results for pair in result.items()]
             if not all(isinstance(name, str) and callable(make) for name, make in problems):
@@ -93,15 +91,3 @@ def _name(package: Distribution) -> str:
         return package.metadata.get_all("Name", [])[0]
     except Exception:
         return Path(getattr(package, "_path", "with no name")).name
-
-
-def _without_unknown_hooks(plugin: object) -> object:
-    """A hook that is marked `optionalhook` may be one that this release lacks."""
-    marks = {}
-    for name in dir(plugin):
-        raw = inspect.getattr_static(plugin, name, None)
-        inner = raw.__func__ if isinstance(raw, staticmethod | classmethod) or inspect.ismethod(raw) else raw
-        if isinstance(mark := inspect.getattr_static(inner, MARK, None), dict):
-            marks[name] = mark
-    known = [name for name, mark in marks.items() if (mark["specname"] or name) in HOOKS or not mark["optionalhook"]]
-    return plugin if len(known) == len(marks) else SimpleNamespace(**{name: getattr(plugin, name) for name in known})
