@@ -5,6 +5,7 @@ import re
 import warnings
 from array import array
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -76,7 +77,7 @@ def read_mat73(file: IO[bytes], source: str) -> dict[str, Array]:
 
 
 def is_octave(text: Text) -> bool:
-    starts = [record[1:7] for _, (_, record) in zip(range(3), text.records(), strict=False)]
+    starts = [record[1:7] for _, record in islice(text.records(), 3)]
     return " name:" in starts and " type:" in starts
 
 

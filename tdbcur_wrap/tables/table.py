@@ -90,7 +90,7 @@ def _schema(header: Header, text: Text) -> Schema:
         elif names and not used and not index and name in INDEX_NAMES:
             index.append(Column("the index", [place]))
         elif names and not name:
-            raise _unnamed(place, text)
+            raise InputError(f"{text.source}: column {place + 1} has no name. Name it in the header, or remove it.")
         else:
             used.append(place)
     if not used:
@@ -99,10 +99,6 @@ def _schema(header: Header, text: Text) -> Schema:
         _require_no_labels(header, used, text)
         return Schema([Column("xi", used, vector=True)], index, unused, named=False)
     return Schema(_gathered({place: names[place] for place in used}, text), index, unused, named=True)
-
-
-def _unnamed(place: int, text: Text) -> InputError:
-    return InputError(f"{text.source}: column {place + 1} has no name. Name it in the header, or remove it.")
 
 
 def _require_no_labels(header: Header, used: list[int], text: Text) -> None:

@@ -83,14 +83,10 @@ class Text:
             yield from zip(*chunk, strict=True)
 
     def split(self, record: str, delimiter: str, line: int) -> list[str]:
-        if '"' not in record:
-            cells = record.split(None if delimiter == " " else delimiter, MOST_COLUMNS)
-        else:
-            tidy = record.replace("\t", " ").strip() if delimiter == " " else record
-            try:
-                cells = next(csv.reader([tidy], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error:
-                raise self._unclosed(line) from None
+        try:
+            cells = _rows([record], delimiter)[0]
+        except csv.Error:
+            raise self._unclosed(line) from None
         if len(cells) > MOST_COLUMNS:
             raise InputError(
                 f"{self.at(line)} has more than the limit of {MOST_COLUMNS:,} cells. "
@@ -103,14 +99,9 @@ class Text:
     def split_all(self, records: Records, delimiter: str) -> list[list[str]]:
         """Quicker than `split`, where it can be, and with the blanks around the cells left on."""
         if max(map(len, records.texts)) <= MOST_CELL:
-            if '"' not in "".join(records.texts):
-                return [record.split(None if delimiter == " " else delimiter) for record in records.texts]
-            tidy = (
-                [record.replace("\t", " ").strip() for record in records.texts] if delimiter == " " else records.texts
-            )
             with suppress(csv.Error):
-                rows = list(csv.reader(tidy, delimiter=delimiter, skipinitialspace=True))
-                if len(rows) == len(tidy):
+                rows = _rows(records.texts, delimiter)
+                if len(rows) == len(records.texts):
                     return rows
         return [self.split(record, delimiter, line) for line, record in zip(*records, strict=True)]
 
@@ -165,6 +156,14 @@ class Text:
                 continue
             return encoding, lines
         raise InputError(f"{self.source} is not text in UTF-8, UTF-16 or Windows-1252, or is cut short. {REMEDY}")
+
+
+def _rows(records: list[str], delimiter: str) -> list[list[str]]:
+    """The cells of each record. A delimiter of " " stands for any run of blanks."""
+    if '"' not in "".join(records):
+        return [record.split(None if delimiter == " " else delimiter, MOST_COLUMNS) for record in records]
+    tidy = [record.replace("\t", " ").strip() for record in records] if delimiter == " " else records
+    return list(csv.reader(tidy, delimiter=delimiter, skipinitialspace=True))
 
 
 def _tidy(text: str) -> str:
