@@ -4,28 +4,19 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tdbcur_wrap.base.arrays import Array, Index
-from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.drawing import BLUE, GREY, ORANGE, on_grid
 from tdbcur_wrap.results.plots import MOST_FIELDS, moments, of
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.storage.atomic import replacing, require_writable
+from tdbcur_wrap.storage.atomic import replacing
 
 MOST_DOTS = 5000
 
 
-def require_figure_path(path: Path) -> None:
-    require_writable(path)
-    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"Cannot tell a format from the name {path}. End it with .png, .pdf or .svg.")
-
-
 def save_figure(figure: Figure, path: Path) -> None:
-    require_figure_path(path)
     with replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=110)
 

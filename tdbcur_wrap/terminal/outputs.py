@@ -16,9 +16,10 @@ def check_outputs(plot: Path | None, *others: Path | None, reading: Iterable[str
             raise InputError(f"The file {path} is named twice, and would be overwritten. Give each its own name.")
         require_writable(path)
     if plot:
-        from tdbcur_wrap.terminal.figure import require_figure_path  # Matplotlib is slow to import
+        from matplotlib.backend_bases import FigureCanvasBase  # slow to import
 
-        require_figure_path(plot)
+        if plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise InputError(f"Cannot tell a format from the name {plot}. End it with .png, .pdf or .svg.")
 
 
 def _same(path: Path, other: Path) -> bool:
