@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,6 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.values import numeric_array, state_dtype
 from tdbcur_wrap.errors import InputError
-
-State = Array | dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,8 @@ class Layout:
 
     @cached_property
     def slices(self) -> list[slice]:
-        ends = list(accumulate(math.prod(shape) for shape in self.shapes.values()))
-        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        ends = accumulate(map(math.prod, self.shapes.values()), initial=0)
+        return [slice(start, end) for start, end in pairwise(ends)]
 
     @property
     def size(self) -> int:

@@ -27,6 +27,12 @@ def joined(parts: Sequence[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
+def padded(lists: list[Array]) -> Array:
+    """Lists of values that are never negative, as the rows of one array filled up with −1."""
+    width = max(1, *map(len, lists))
+    return np.array([np.pad(values, (0, width - len(values)), constant_values=-1) for values in lists])
+
+
 def digest(arrays: Mapping[str, Array]) -> str:
     found = hashlib.sha256()
     for name, array in sorted(arrays.items()):

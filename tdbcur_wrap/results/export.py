@@ -10,10 +10,9 @@ from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.extras import optional
 from tdbcur_wrap.errors import InputError, warn
 from tdbcur_wrap.results.files import variable_name
-from tdbcur_wrap.results.lowrank import LowRank, fields_of
+from tdbcur_wrap.results.lowrank import fields_of
 from tdbcur_wrap.results.places import grids, make_mesh
 from tdbcur_wrap.results.record import Record
-from tdbcur_wrap.results.sobol import Sobol
 from tdbcur_wrap.storage.atomic import replacing, require_writable
 
 OWN_DIMENSIONS = "time", "level", "parameter"
@@ -21,7 +20,8 @@ OWN_DIMENSIONS = "time", "level", "parameter"
 Statistics = dict[str, tuple[str | None, list[Any], dict[str | None, Array]]]
 
 
-def _statistics(state: LowRank, quantiles: Any, sobol: Sobol | None) -> Statistics:
+def _statistics(solution: Record, t: float | None, quantiles: Any, with_sobol: bool) -> Statistics:
+    state, sobol = solution._state(t), solution._sobol(None, t) if with_sobol else None
     found: Statistics = {"mean": (None, [], fields_of(state.mean())), "std": (None, [], fields_of(state.std()))}
     if quantiles is not None:
         levels = np.atleast_1d(quantiles)
@@ -35,9 +35,7 @@ def _statistics(state: LowRank, quantiles: Any, sobol: Sobol | None) -> Statisti
 def to_dataset(solution: Record, coords: Any, quantiles: Any, sobol: bool) -> Any:
     xarray, layout = optional("xarray", "xarray", "to_xarray"), solution.final._layout
     dimensions, coordinates = _dimensions(solution, coords)
-    times = [
-        _statistics(solution._state(t), quantiles, solution._sobol(None, t) if sobol else None) for t in solution.t
-    ]
+    times = [_statistics(solution, t, quantiles, sobol) for t in solution.t]
     variables: dict[str, Any] = {"error_estimate": ("time", solution.error_estimates.copy())}
     for statistic, (leading, labels, _) in times[0].items():
         coordinates |= {leading: labels} if leading else {}
@@ -79,7 +77,7 @@ def write_mesh(solution: Record, path: Path, given: Any, t: float | None, quanti
     fitting = mesh.fitting(state._layout)
     if others := [name for name in state._layout.shapes if name not in fitting]:
         warn(f"The fields {others} have no value for each point or cell of the mesh, and are left out.")
-    statistics = _statistics(state, quantiles, solution._sobol(None, t) if sobol else None)
+    statistics = _statistics(solution, t, quantiles, sobol)
     on_points, on_cells, ends = {}, {}, np.cumsum([len(block) for _, block in mesh.cells])
     for title, values in _arrays(statistics, fitting).items():
         placed = mesh.place(values)

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout
-from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.arrays import Array, padded
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.results.lowrank import LowRank, shaped
+from tdbcur_wrap.results.lowrank import LowRank, fields_of, shaped
 from tdbcur_wrap.results.record import Course, Record, Stats
 from tdbcur_wrap.storage.netcdf import File, create, get, put, reading, storable, writing
 
@@ -60,9 +60,9 @@ def write_solution(solution: Record, path: Path) -> None:
             put(file, variable_name("param", name, i), ("sample", *axes), stored)
         put(file, "course_time", ("reading",), course.t)
         put(file, "course_error", ("reading",), course.errors)
-        put(file, "course_S", ("reading", "course_mode"), _padded(course.singular_values))
-        put(file, "sampled_rows", ("time", "row_slot"), _padded(course.rows))
-        put(file, "sampled_columns", ("time", "column_slot"), _padded(course.columns))
+        put(file, "course_S", ("reading", "course_mode"), padded(course.singular_values))
+        put(file, "sampled_rows", ("time", "row_slot"), padded(course.rows))
+        put(file, "sampled_columns", ("time", "column_slot"), padded(course.columns))
 
 
 def read_solution(path: Path, kind: type[R]) -> R:
@@ -109,7 +109,7 @@ def _write_moments(file: File, states: list[LowRank], layout: Layout) -> None:
     for statistic in ("mean", "std"):
         moments = [_moment(state, statistic) for state in states]
         for i, (name, shape) in enumerate(layout.shapes.items()):
-            values = np.array([moment if name is None else moment[name] for moment in moments])
+            values = np.array([fields_of(moment)[name] for moment in moments])
             axes = (variable_name(f"axis{axis}", name, i) for axis in range(len(shape)))
             put(file, variable_name(statistic, name, i), ("time", *axes), values)
 
@@ -125,12 +125,6 @@ def _moment(state: LowRank, statistic: str) -> Any:
 def variable_name(prefix: str, name: str | None, index: int) -> str:
     """A user's name appears only if it is plain, since HDF5 gives some characters a meaning."""
     return prefix if name is None else f"{prefix}_{name if PLAIN_NAME.fullmatch(name) else index}"
-
-
-def _padded(lists: list[Array]) -> Array:
-    """Lists of values that are never negative, as the rows of one array filled up with −1."""
-    width = max(1, *map(len, lists))
-    return np.array([np.pad(values, (0, width - len(values)), constant_values=-1) for values in lists])
 
 
 def _unpadded(table: Array) -> list[Array]:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index, padded
 from tdbcur_wrap.results.drawing import BLUE, GREY, ORANGE, on_grid
 from tdbcur_wrap.results.plots import MOST_FIELDS, moments, of
 from tdbcur_wrap.results.solution import Solution
@@ -83,10 +83,7 @@ def _curves(panels: Array, solution: Solution) -> None:
     rank.set_ylim(0, 1.1 * max(ranks))
     rank.yaxis.set_major_locator(MaxNLocator(integer=True))
 
-    table = np.zeros((len(course.t), max(map(len, course.singular_values))))
-    for row, values in zip(table, course.singular_values, strict=True):
-        row[: len(values)] = values
-    for axes, curves, width in ((spectrum, table, 0.7), (error, course.errors, 1.5)):
+    for axes, curves, width in ((spectrum, padded(course.singular_values), 0.7), (error, course.errors, 1.5)):
         if (curves > 0).any():
             axes.semilogy(course.t, np.where(curves > 0, curves, np.nan), color=BLUE, linewidth=width, marker=marker)
         else:
