@@ -8,7 +8,7 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.values import numeric_array, real_number
 from tdbcur_wrap.errors import InputError, suggest
-from tdbcur_wrap.inputs.distributions import correlating
+from tdbcur_wrap.inputs.distributions import symmetric_root
 
 
 def make_correlation(given: Any, names: list[str]) -> tuple[list[str], Array]:
@@ -41,7 +41,7 @@ def correlated(levels: Array, matrix: Array, *, keep_strata: bool) -> Array:
     """To keep the strata, each column is only put in the order of its correlated scores, after Iman and Conover."""
     from scipy import special  # slow to import
 
-    scores = special.ndtri(levels) @ correlating(matrix)
+    scores = special.ndtri(levels) @ symmetric_root(matrix)
     if keep_strata:
         return np.take_along_axis(np.sort(levels, axis=0), scores.argsort(axis=0).argsort(axis=0), axis=0)
     return special.ndtr(scores)

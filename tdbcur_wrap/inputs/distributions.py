@@ -28,7 +28,7 @@ class Transform:
     smooth: bool = True
 
 
-def source_of(name: Any, given: Any) -> Transform:
+def make_transform(name: Any, given: Any) -> Transform:
     from scipy import special  # slow to import
 
     if isinstance(given, RandomField):
@@ -38,9 +38,9 @@ def source_of(name: Any, given: Any) -> Transform:
     if isinstance(given, list | tuple | range | np.ndarray):
         return _choices(name, given)
     try:
-        source = _joint(given) or _marginal(given)
-        if np.isfinite(source.values(np.full((2, source.width), 0.5))).all():
-            return source
+        transform = _joint(given) or _marginal(given)
+        if np.isfinite(transform.values(np.full((2, transform.width), 0.5))).all():
+            return transform
     except (TypeError, ValueError, AttributeError):
         pass
     raise InputError(
@@ -49,8 +49,8 @@ def source_of(name: Any, given: Any) -> Transform:
     )
 
 
-def correlating(correlation: Array) -> Array:
-    """The symmetric root. Unlike Cholesky's it exists for a singular matrix, and unlike eigenvectors it is unique."""
+def symmetric_root(correlation: Array) -> Array:
+    """Unlike Cholesky's factor it exists for a singular matrix, and unlike eigenvectors it is unique."""
     values, vectors = np.linalg.eigh(correlation)
     return (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))) @ vectors.T
 
@@ -131,7 +131,7 @@ def _normal(covariance: Array) -> Callable[[Array], Array]:
 
     std = np.sqrt(np.diag(covariance))
     scale = np.where(std > 0, std, 1)
-    root = correlating(covariance / np.outer(scale, scale)) * std
+    root = symmetric_root(covariance / np.outer(scale, scale)) * std
     return lambda levels: ndtri(levels) @ root
 
 

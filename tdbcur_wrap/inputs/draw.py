@@ -15,7 +15,7 @@ from tdbcur_wrap.base.values import whole_number
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.inputs import salib
 from tdbcur_wrap.inputs.correlation import correlated, make_correlation
-from tdbcur_wrap.inputs.distributions import Transform, source_of
+from tdbcur_wrap.inputs.distributions import Transform, make_transform
 from tdbcur_wrap.sampling import saltelli
 from tdbcur_wrap.sampling.samples import MOST_SAMPLES
 
@@ -80,15 +80,15 @@ def draw(
     if design not in DESIGNS:
         raise InputError(f"design is {design!r}.{suggest(design, DESIGNS)} Give one of {', '.join(DESIGNS)}.")
     named, grouped = _named(distributions)
-    sources = {key: source_of(key, each) for key, each in named.items()}
-    examples = {key: source.values(np.full((1, source.width), 0.5)) for key, source in sources.items()}
+    transforms = {key: make_transform(key, each) for key, each in named.items()}
+    examples = {key: transform.values(np.full((1, transform.width), 0.5)) for key, transform in transforms.items()}
     _split(examples)
-    ends = list(accumulate((source.width for source in sources.values()), initial=0))
-    places = {key: slice(*pair) for key, pair in zip(sources, pairwise(ends), strict=True)}
-    groups = list(dict.fromkeys(grouped.get(key, key) for key, source in sources.items() if source.width))
-    axes = _axes(sources, examples, places)
+    ends = list(accumulate((transform.width for transform in transforms.values()), initial=0))
+    places = {key: slice(*pair) for key, pair in zip(transforms, pairwise(ends), strict=True)}
+    groups = list(dict.fromkeys(grouped.get(key, key) for key, transform in transforms.items() if transform.width))
+    axes = _axes(transforms, examples, places)
     linked, matrix = ([], np.eye(0)) if correlation is None else make_correlation(correlation, list(axes))
-    _require_suited(design, sources, ends[-1], linked)
+    _require_suited(design, transforms, ends[-1], linked)
 
     drawn, total = (2 * count, (len(groups) + 2) * count) if design == "saltelli" else (count, count)
     if total > MOST_SAMPLES:
@@ -101,10 +101,10 @@ def draw(
     if linked:
         columns = [axes[name] for name in linked]
         levels[:, columns] = _inside(correlated(levels[:, columns], matrix, keep_strata=design == "lhs"))
-    samples = {key: _values(source, levels[:, places[key]]) for key, source in sources.items()}
+    samples = {key: _values(transform, levels[:, places[key]]) for key, transform in transforms.items()}
     if design == "saltelli":
         for key, values in samples.items():
-            group = groups.index(grouped.get(key, key)) if sources[key].width else 0
+            group = groups.index(grouped.get(key, key)) if transforms[key].width else 0
             samples[key] = saltelli.arrange(values, group, len(groups))
     return _split(samples)
 
@@ -130,18 +130,20 @@ def _split(samples: dict[Any, Array]) -> dict[str, Array]:
     return split
 
 
-def _axes(sources: dict[Any, Transform], examples: dict[Any, Array], places: dict[Any, slice]) -> dict[str, int]:
+def _axes(transforms: dict[Any, Transform], examples: dict[Any, Array], places: dict[Any, slice]) -> dict[str, int]:
     """The column of the levels for each component that may be correlated."""
     axes = {}
-    for key, source in sources.items():
-        if source.marginal:
-            whole = examples[key].ndim == 1 or examples[key].size != source.width
-            names = [key] if whole else key if isinstance(key, tuple) else [f"{key}[{i}]" for i in range(source.width)]
+    for key, transform in transforms.items():
+        if transform.marginal:
+            whole = examples[key].ndim == 1 or examples[key].size != transform.width
+            names = (
+                [key] if whole else key if isinstance(key, tuple) else [f"{key}[{i}]" for i in range(transform.width)]
+            )
             axes.update({name: places[key].start + i for i, name in enumerate(names)})
     return axes
 
 
-def _require_suited(design: str, sources: dict[Any, Transform], width: int, linked: list[str]) -> None:
+def _require_suited(design: str, transforms: dict[Any, Transform], width: int, linked: list[str]) -> None:
     if design == "saltelli" and not width:
         raise InputError("design='saltelli' needs a parameter that varies. Give one a distribution.")
     if design == "saltelli" and linked:
@@ -151,8 +153,8 @@ def _require_suited(design: str, sources: dict[Any, Transform], width: int, link
         )
     if design == "sobol" and width > MOST_SOBOL_AXES:
         raise InputError(f"design='sobol' takes up to {MOST_SOBOL_AXES:,} inputs, and there are {width:,}. Use 'lhs'.")
-    for key, source in sources.items():
-        if design in ("lhs", "sobol") and not source.smooth:
+    for key, transform in transforms.items():
+        if design in ("lhs", "sobol") and not transform.smooth:
             raise InputError(f"The distribution of {key!r} can only be drawn at random. Give design='random'.")
 
 
@@ -174,7 +176,7 @@ def _inside(levels: Array) -> Array:
     return np.clip(levels, 2**-53, 1 - 2**-53, out=levels)  # the ends map to infinity
 
 
-def _values(source: Transform, levels: Array) -> Array:
-    step = max(CHUNK // max(source.width, 1), 1)
-    values = np.concatenate([source.values(levels[start : start + step]) for start in range(0, len(levels), step)])
-    return values.astype(int) if source.discrete and (values % 1 == 0).all() else values
+def _values(transform: Transform, levels: Array) -> Array:
+    step = max(CHUNK // max(transform.width, 1), 1)
+    values = np.concatenate([transform.values(levels[start : start + step]) for start in range(0, len(levels), step)])
+    return values.astype(int) if transform.discrete and (values % 1 == 0).all() else values

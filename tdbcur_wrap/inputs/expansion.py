@@ -1,7 +1,7 @@
 """The Karhunen–Loève modes of a unit-variance field f on n points: eigenvectors of its covariance matrix K, each times
 the root of its eigenvalue. Coordinates are in correlation lengths.
 
-Few points are decomposed exactly. Many are pooled into m nodes with weights W, and Nyström's method extends the
+Few points are decomposed exactly. Many are clustered into m nodes with weights W, and Nyström's method extends the
 eigenpairs (λ, v) of W^½ K(nodes, nodes) W^½:
 
     z = vᵀ W^½ f(nodes) / √λ   is standard normal, and   mode(x) = Cov(f(x), z) = K(x, nodes) W^½ v / √λ.
@@ -63,7 +63,7 @@ class Modes:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class Truncation:
     """A number of terms, or else a share of the variance."""
 
     terms: int | None
@@ -74,7 +74,7 @@ class Wanted:
         return self.terms or int(np.searchsorted(np.cumsum(shares), self.share - 1e3 * ROUND_OFF)) + 1
 
 
-def expand(points: Array, kernel: str, wanted: Wanted) -> Modes:
+def expand(points: Array, kernel: str, wanted: Truncation) -> Modes:
     """The leading modes on (n, d) points."""
     axes, order = _lattice(points)
     if kernel == "gaussian" and len(axes) > 1:
@@ -101,13 +101,13 @@ def _lattice(points: Array) -> tuple[list[Array], Index | None]:
     return axes, order if (np.diff(order) < 0).any() else None
 
 
-def _products(axes: list[Array], wanted: Wanted) -> Modes:
+def _products(axes: list[Array], wanted: Truncation) -> Modes:
     """The Gaussian kernel is a product of one along each axis, and so are its modes."""
     # Beyond three modes for each correlation length, the eigenvalues are round-off.
     counts = [min(len(axis), int(3 * np.ptp(axis)) + 16) for axis in axes]
     while math.prod(counts) < (wanted.terms or 0):
         counts = [min(len(axis), 2 * count) for axis, count in zip(axes, counts, strict=True)]
-    lines = [expand(axis[:, None], "gaussian", Wanted(count)) for axis, count in zip(axes, counts, strict=True)]
+    lines = [expand(axis[:, None], "gaussian", Truncation(count)) for axis, count in zip(axes, counts, strict=True)]
     shares = reduce(np.multiply.outer, [line.shares for line in lines]).ravel()
     ranking = np.argsort(-np.log(shares + 1e-300).round(6), kind="stable")
     ranking = ranking[: wanted.count(shares[ranking])]
@@ -119,11 +119,11 @@ def _products(axes: list[Array], wanted: Wanted) -> Modes:
     return Modes(core, shares[ranking], factors)
 
 
-def _nystrom(points: Array, axes: list[Array], kernel: str, wanted: Wanted) -> Modes:
+def _nystrom(points: Array, axes: list[Array], kernel: str, wanted: Truncation) -> Modes:
     nodes, roots, shares, vectors = _on_nodes(points, kernel, wanted)
     count = wanted.count(shares)
     if nodes is points:
-        return Modes(_settled(vectors * np.sqrt(len(points) * shares), shares, count), shares[:count])
+        return Modes(_canonical(vectors * np.sqrt(len(points) * shares), shares, count), shares[:count])
     sites = _sites(axes, KNOTS_PER_NODE * len(nodes))
     count += count // 2 + 16  # the spare modes make up for the nodes' error in the others
     while True:
@@ -144,14 +144,14 @@ def _nystrom(points: Array, axes: list[Array], kernel: str, wanted: Wanted) -> M
         count = 2 * usable
     if terms > usable and not wanted.terms and kept.sum() < wanted.share - 1e-6:
         raise _too_many(kernel, terms, kept)
-    core = _settled(core, kept, terms, rotation)
+    core = _canonical(core, kept, terms, rotation)
     padding = (wanted.terms or 0) - core.shape[1]  # terms whose variance is round-off
     if padding > 0:
         core, kept = np.pad(core, ((0, 0), (0, padding))), np.pad(kept, (0, padding))
     return Modes(core, kept[:terms], factors)
 
 
-def _on_nodes(points: Array, kernel: str, wanted: Wanted) -> tuple[Array, Array, Array, Array]:
+def _on_nodes(points: Array, kernel: str, wanted: Truncation) -> tuple[Array, Array, Array, Array]:
     """Enough nodes for the wanted modes, the roots of their weights, and the eigenpairs on them."""
     count, most, shares, found = wanted.terms or 1, 0, np.zeros(0), None
     while True:
@@ -165,7 +165,7 @@ def _on_nodes(points: Array, kernel: str, wanted: Wanted) -> tuple[Array, Array,
         if len(points) <= min(2 * most, MOST_NODES):
             nodes, roots = points, np.ones(len(points))
         else:
-            nodes, roots = _pooled(points, most)
+            nodes, roots = _clustered(points, most)
         require_memory(32 * len(nodes) ** 2, "This random field", "Use fewer points or terms.")
         shares, vectors = _eigen(_covariance(kernel, nodes, nodes) * np.outer(roots, roots / len(points)))
         count, found = wanted.count(shares), (nodes, roots, shares, vectors)
@@ -182,7 +182,7 @@ def _too_many(kernel: str, count: int, shares: Array) -> InputError:
     )
 
 
-def _pooled(points: Array, most: int) -> tuple[Array, Array]:
+def _clustered(points: Array, most: int) -> tuple[Array, Array]:
     """The centroids of the points in at most `most` equal cubes, and the roots of the numbers in them."""
     shifted = (points - points.min(axis=0)).T.copy()
     extent = shifted.max() * (1 + 1e-9) or 1.0
@@ -262,7 +262,7 @@ def _eigen(matrix: Array) -> tuple[Array, Array]:
     return np.where(values > ROUND_OFF * values[-1], values, 0.0)[::-1], vectors[:, ::-1]
 
 
-def _settled(core: Array, shares: Array, count: int, rotation: Array | None = None) -> Array:
+def _canonical(core: Array, shares: Array, count: int, rotation: Array | None = None) -> Array:
     """The first `count` columns of `core @ rotation`, with signs and ties settled whatever LAPACK chose."""
     ends = np.append(np.flatnonzero(shares[1:] <= (1 - TIE) * shares[:-1]) + 1, len(shares))
     ends = ends[: np.searchsorted(ends, count) + 1]

@@ -9,7 +9,7 @@ from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.base.values import numeric_array, real_number, whole_number
 from tdbcur_wrap.errors import InputError, suggest
-from tdbcur_wrap.inputs.expansion import KERNELS, Wanted, expand
+from tdbcur_wrap.inputs.expansion import KERNELS, Truncation, expand
 
 MOST_AXES = 3
 USUAL_SHARE = 0.99
@@ -88,7 +88,7 @@ class RandomField:
         if (np.ptp(flat, axis=0) / 1e12 > lengths).any():
             raise InputError(f"length is {length!r}, which is nothing beside the points' extent. Use the same units.")
         with threadpool_limits(1):  # the same bits on any number of cores
-            self._modes = expand((flat - flat.min(axis=0)) / lengths, kernel, _wanted(variance, terms, len(flat)))
+            self._modes = expand((flat - flat.min(axis=0)) / lengths, kernel, _truncation(variance, terms, len(flat)))
         self.terms: int = len(self._modes.shares)
         self.variance: float = min(float(self._modes.shares.sum()), 1.0)
 
@@ -177,14 +177,14 @@ def _spread_over(name: str, value: Any, shape: tuple[int, ...], each: str) -> An
     return array if array.ndim else float(array)
 
 
-def _wanted(variance: Any, terms: Any, size: int) -> Wanted:
+def _truncation(variance: Any, terms: Any, size: int) -> Truncation:
     share = real_number("variance", variance)
     if not 0 < share <= 1:
         raise InputError(f"variance is {variance!r}. Give the share to keep, such as 0.99. std sets the field's size.")
     if terms is None:
-        return Wanted(None, share)
+        return Truncation(None, share)
     if share != USUAL_SHARE:
         raise InputError("Both variance and terms are given. Give one of them.")
     if whole_number("terms", terms, 1) > size:
         raise InputError(f"terms is {terms:,}, but there are only {size:,} points. Give no more than that.")
-    return Wanted(int(terms))
+    return Truncation(int(terms))

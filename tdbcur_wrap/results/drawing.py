@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.results.places import Grid, Mesh
+from tdbcur_wrap.results.places import FieldCoordinates, Mesh
 
 BLUE, ORANGE, GREY = "#2a6fb0", "#e8710a", "#b5b5b5"
 # The triangles that make up a cell, among its corners, which come first in a cell of any order.
@@ -73,7 +73,7 @@ class Canvas:
         return axes.pcolormesh(x, y, shown, shading="nearest" if plain else "gouraud", rasterized=True, **colours)
 
 
-def on_grid(shape: tuple[int, ...], grid: Grid | None = None) -> Canvas:
+def on_grid(shape: tuple[int, ...], grid: FieldCoordinates | None = None) -> Canvas:
     """Beyond two dimensions, the middle slice. Axes of one point do not count."""
     picks = np.arange(np.prod(shape, dtype=int)).reshape(shape)
     long = [axis for axis, size in enumerate(shape) if size > 1][:2]

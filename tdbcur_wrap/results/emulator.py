@@ -1,7 +1,7 @@
 """The ensemble as a function of the parameters: a regression of Y, in the basis U S.
 
-Its error is measured on samples that are held out of the fit and of the choice of kernel. A whole family is held out at
-a time: the samples of one row of Saltelli's design, or those that are equal. The solution's own error is then added.
+Its error is measured on samples that are held out of the fit and of the choice of kernel. A whole cluster is held out
+at a time: the samples of one row of Saltelli's design, or those that are equal. The solution's own error is then added.
 """
 
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from tdbcur_wrap.linalg.factors import round_off
 from tdbcur_wrap.linalg.regression import Kernel, Regression, likeliest
 from tdbcur_wrap.results.domain import Domain
 from tdbcur_wrap.results.lowrank import LowRank, shaped
-from tdbcur_wrap.results.sampling import families
+from tdbcur_wrap.results.sampling import clusters
 from tdbcur_wrap.sampling.saltelli import Saltelli
 from tdbcur_wrap.sampling.samples import make_samples
 
@@ -45,7 +45,7 @@ class Emulator:
         self._domain = Domain({name: values[kept] for name, values in samples.items()})
         points, importance, was_run = self._domain.points, np.abs(state._shares(None))[kept], np.isin(kept, runs)
         distinct = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-        labels = np.unique(families(design, state._count)[kept] if design else distinct, return_inverse=True)[1]
+        labels = np.unique(clusters(design, state._count)[kept] if design else distinct, return_inverse=True)[1]
         if labels.max() + 1 < FOLDS:
             raise InputError(
                 f"An emulator needs {FOLDS} independent samples, and has {labels.max() + 1}. Solve for more."
@@ -63,7 +63,7 @@ class Emulator:
         kernel, errors = _validated(points, Y, metrics, order, folds, importance * ~was_run, rng)
         self._regression, self._known = Regression(kernel, points[order[:MOST_FITTED]]), Y[order[:MOST_FITTED]]
 
-        # A fitted solution has no error at its runs, and less in their families, but new samples are never those.
+        # A fitted solution has no error at its runs, and less in their clusters, but new samples are never those.
         unrun = max(1 - np.isin(labels, labels[was_run]).sum() / len(labels), LEAST_UNRUN)
         self.error = float(errors.max() + state._error / np.sqrt(unrun))
         spreads = np.sqrt(

@@ -23,14 +23,14 @@ MOST_COMPONENTS = 9
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class FieldCoordinates:
     """One field's coordinates: one for each of its axes in turn, or any number in its own shape."""
 
     axes: dict[str, Array]
     points: dict[str, Array]
 
 
-def grids(layout: Layout, coords: Any) -> dict[str | None, Grid]:
+def grids(layout: Layout, coords: Any) -> dict[str | None, FieldCoordinates]:
     """`coords` maps names to arrays, for all the fields that they fit; or fields to such mappings."""
     if coords is None:
         return {}
@@ -41,7 +41,7 @@ def grids(layout: Layout, coords: Any) -> dict[str | None, Grid]:
         if not shared:
             raise _misfit(coords, layout.shapes.get(None, layout.shapes))
         return shared
-    own: dict[str | None, Grid] = {}
+    own: dict[str | None, FieldCoordinates] = {}
     for name, each in coords.items():
         if name not in layout.shapes:
             raise InputError(
@@ -53,12 +53,12 @@ def grids(layout: Layout, coords: Any) -> dict[str | None, Grid]:
     return own
 
 
-def _grid(coords: Mapping[Any, Any], shape: tuple[int, ...]) -> Grid | None:
+def _grid(coords: Mapping[Any, Any], shape: tuple[int, ...]) -> FieldCoordinates | None:
     arrays = {str(name): plain_array(f"The coordinate {name!r}", each) for name, each in coords.items()}
     shapes = [each.shape for each in arrays.values()]
     if shapes == [(size,) for size in shape]:
-        return Grid(arrays, {})
-    return Grid({}, arrays) if set(shapes) == {shape} else None
+        return FieldCoordinates(arrays, {})
+    return FieldCoordinates({}, arrays) if set(shapes) == {shape} else None
 
 
 def _misfit(coords: Mapping[Any, Any], shape: Any) -> InputError:

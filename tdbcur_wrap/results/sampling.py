@@ -26,7 +26,7 @@ class SamplingError(NamedTuple):
     std: float
 
 
-def families(design: Saltelli | None, count: int) -> Index:
+def clusters(design: Saltelli | None, count: int) -> Index:
     """A label for each sample. Those in one row of Saltelli's design share their values, and so their label."""
     if design is None:
         return np.arange(count)
@@ -35,7 +35,7 @@ def families(design: Saltelli | None, count: int) -> Index:
 
 
 def sampling_error(state: LowRank, design: Saltelli | None) -> SamplingError:
-    shares, labels = state._shares(None), families(design, state._count)
+    shares, labels = state._shares(None), clusters(design, state._count)
     if shares.min() < 0:
         raise InputError(
             "Negative weights are a quadrature rule's, which has no sampling error. Compare with a finer rule."

@@ -13,7 +13,7 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array, Index
 
 # A wrong guess at the layout is dropped after this many rows of each block.
-GLANCE = 16
+SCREENING_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,10 @@ def recognise(values: Mapping[str, Array]) -> Saltelli | None:
     }
     varying = list(columns.values())
     for blocks, last in _layouts(count, len(varying)):
-        if _from_b(varying, blocks[:, :GLANCE], last) is None or (owners := _owners(varying, blocks, last)) is None:
+        if (
+            _from_b(varying, blocks[:, :SCREENING_ROWS], last) is None
+            or (owners := _owners(varying, blocks, last)) is None
+        ):
             continue
         by_name: dict[str, dict[int, int]] = {}
         for (name, component), owner in zip(columns, owners, strict=True):
@@ -103,12 +106,12 @@ def _owners(columns: Sequence[Array], blocks: Index, last: int) -> list[int] | N
     half = len(others) // 2
     if len(others) % 2 == 0 and half > 1 and (taken[:, others[:half]] != taken[:, others[half:]]).all():
         others = others[:half]  # the rest are BA
-    if (taken[:, others].sum(axis=1) != 1).any() or not _unrelated(columns, blocks[0], blocks[last]):
+    if (taken[:, others].sum(axis=1) != 1).any() or not _identically_distributed(columns, blocks[0], blocks[last]):
         return None
     return others[taken[:, others].argmax(axis=1)].tolist()
 
 
-def _unrelated(columns: Sequence[Array], a: Index, b: Index) -> bool:
+def _identically_distributed(columns: Sequence[Array], a: Index, b: Index) -> bool:
     """A full factorial design may have the same pattern, but then A and B do not share one distribution."""
     for column in columns:
         ranks = np.unique(column[np.append(a, b)], return_inverse=True)[1]

@@ -28,7 +28,7 @@ UNIT = (
     r"(?:[%°‰].*|(?:[kMGmcdnuµμ]?(?:m|g|s|Pa|N|J|W|K|V|A|L|l|Hz|mol|bar)|min|h|hr|days?|yr|years?|deg|rad|ft|in|psi|ppm"
     r"|[CFkM])(?:[-\d²³/^*· ].*)?)"
 )
-# A number was meant, and has a unit, a grouping mark or some other dress. Names such as 3D and 2019_wind.dat are words.
+# A number was meant, and has a unit, a grouping mark or other formatting. Names such as 3D and 2019_wind.dat are words.
 MEANT = re.compile(
     rf"""(?!\d{{1,4}}([-./])\d\d?\1\d{{1,4}}\b) (?:[^\w\#]|USD|EUR|GBP|CHF)* (?:
         \d[\d.,_'’\s]* (?:[eEdD][+-]?\d+)? (?:\s?{UNIT}|\s[^\W\d]{{1,3}}|\W*)
@@ -138,7 +138,7 @@ class DecimalMarks:
         self.first: dict[str, str] = {}
         self._proven = {"," if delimiter == ";" else "."}
 
-    def news(self, cells: list[str]) -> dict[str, int]:
+    def first_uses(self, cells: list[str]) -> dict[str, int]:
         """The positions of the numbers that are the first with their mark."""
         joined, found = "".join(cells), {}
         for mark in ".,":
@@ -166,7 +166,7 @@ def is_number(cell: str) -> bool:
 def number(cell: str, delimiter: str) -> float:
     """One number on its own, with no column to show what its mark means."""
     marks = DecimalMarks(delimiter)
-    marks.first = dict.fromkeys(marks.news([cell]), f"a number is {cell!r}")
+    marks.first = dict.fromkeys(marks.first_uses([cell]), f"a number is {cell!r}")
     if doubt := marks.doubt():
         raise ValueError(doubt)
     return _value(_bare(cell))

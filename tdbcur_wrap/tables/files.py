@@ -15,7 +15,7 @@ from tdbcur_wrap.errors import InputError, TdbCurError, warn
 from tdbcur_wrap.tables.matlab import is_octave, read_mat, read_mat73, read_octave
 from tdbcur_wrap.tables.spreadsheet import read_workbook
 from tdbcur_wrap.tables.table import read_table
-from tdbcur_wrap.tables.text import REMEDY, Text
+from tdbcur_wrap.tables.text import REMEDY, TextFile
 
 # A file of this size takes up to a minute or so. It is also the limit for a workbook, once unpacked.
 MOST_TEXT_BYTES = 256 * 10**6
@@ -77,9 +77,9 @@ def opened(path: Path, what: str) -> Iterator[IO[bytes]]:
         raise InputError(f"Reading {path} needs more memory than this process has left. Use fewer samples.") from None
 
 
-def as_text(file: IO[bytes], source: str) -> Text:
+def as_text(file: IO[bytes], source: str) -> TextFile:
     _require_small(_size(file), source, "text")
-    return Text(file, source)
+    return TextFile(file, source)
 
 
 def _read_archive(file: IO[bytes], source: str) -> dict[str, Array] | Array:

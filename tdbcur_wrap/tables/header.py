@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from tdbcur_wrap.errors import InputError, warn
 from tdbcur_wrap.tables.cells import MISSING, UNIT, is_number, kind
-from tdbcur_wrap.tables.text import COMMENT, Text
+from tdbcur_wrap.tables.text import COMMENT, TextFile
 
 # The table is known by this many lines, or by fewer if they are long, but by FEWEST_LINES at least.
 MOST_LINES, MOST_CHARACTERS, FEWEST_LINES = 1000, 2**16, 4
@@ -47,7 +47,7 @@ class Header:
     rows: list[Row]
 
 
-def find_header(text: Text) -> Header:
+def find_header(text: TextFile) -> Header:
     body, comments = _head(text)
     evidence = [record for record in list(body.values())[-2 * EVIDENCE :] if re.search(r"\d", record)]
     delimiter = "," if text.sheet or not evidence else find_delimiter(evidence[len(evidence) // 2 :])
@@ -98,7 +98,7 @@ def is_title(words: list[str]) -> bool:
     return bool(sentence) or common > 1 or any(map(TITLE_WORDS.fullmatch, words))
 
 
-def names_in(comment: str, delimiter: str, width: int, text: Text, line: int) -> list[str] | None:
+def names_in(comment: str, delimiter: str, width: int, text: TextFile, line: int) -> list[str] | None:
     for separator in (delimiter, ",", " "):
         names = text.split(MARKER.sub(r"\1", comment), separator, line)
         if names[:1] == ["eval_id"]:  # Dakota's may name responses that have no cells yet
@@ -112,7 +112,7 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
 
 
-def _head(text: Text) -> tuple[dict[int, str], dict[int, list[tuple[int, str]]]]:
+def _head(text: TextFile) -> tuple[dict[int, str], dict[int, list[tuple[int, str]]]]:
     """The first records by their lines, and the last few comments before each."""
     body: dict[int, str] = {}
     comments, size = {}, 0
@@ -130,7 +130,7 @@ def _head(text: Text) -> tuple[dict[int, str], dict[int, list[tuple[int, str]]]]
     return body, comments
 
 
-def _no_numbers(rows: list[Row], comments: list[str], text: Text) -> InputError:
+def _no_numbers(rows: list[Row], comments: list[str], text: TextFile) -> InputError:
     for line, cell in ((row.line, cell) for row in rows for cell in row.cells if kind(cell) == "meant"):
         return InputError(
             f"{text.at(line)} has {cell[:40]!r}, and no plain number. Write numbers such as -1234.5, with no unit or "
@@ -141,7 +141,7 @@ def _no_numbers(rows: list[Row], comments: list[str], text: Text) -> InputError:
     return InputError(f"{text.source} holds no numbers. Give a line of names, then one line for each sample{hint}.")
 
 
-def _separate(rows: list[Row], text: Text) -> tuple[list[Row], list[Row]]:
+def _separate(rows: list[Row], text: TextFile) -> tuple[list[Row], list[Row]]:
     """The rows above the samples, and the samples."""
     shapes = [(sum(map(is_number, row.cells)), len(row.cells)) for row in rows]
     filled = [shape for shape in shapes if shape[0]][-2 * EVIDENCE :]
@@ -163,7 +163,7 @@ def is_count(cells: list[str]) -> bool:
     return 1 <= len(cells) <= 2 and all(re.fullmatch("[1-9][0-9]{0,9}", cell) for cell in cells)
 
 
-def _names_above(above: list[Row], rows: list[Row], delimiter: str, text: Text) -> list[str] | None:
+def _names_above(above: list[Row], rows: list[Row], delimiter: str, text: TextFile) -> list[str] | None:
     if not above or is_count(above[-1].cells):
         return None
     width, names = len(rows[0].cells), above[-1].cells
@@ -195,7 +195,7 @@ def _have_row_names(header: Row, rows: list[Row], delimiter: str) -> bool:
 
 
 def _names_in_comments(
-    comments: list[tuple[int, str]], delimiter: str, width: int, text: Text
+    comments: list[tuple[int, str]], delimiter: str, width: int, text: TextFile
 ) -> tuple[list[str] | None, int, str]:
     """The names in the last comment, or in the one before a comment of units; their line; and the comment's mark."""
     comments = [(line, comment) for line, comment in comments if re.search(r"\w|\s-\s+-", comment)]  # not a rule
@@ -216,7 +216,7 @@ def _names_in_comments(
     return names, line, last.lstrip(' \t"')[0]
 
 
-def _require_plainly_headless(above: list[Row], rows: list[Row], delimiter: str, text: Text) -> None:
+def _require_plainly_headless(above: list[Row], rows: list[Row], delimiter: str, text: TextFile) -> None:
     first = rows[0]
     if above and not (len(above) == 1 and is_count(above[0].cells)):
         raise InputError(

@@ -13,7 +13,7 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.tables.text import Text
+from tdbcur_wrap.tables.text import TextFile
 
 NUMERIC = re.compile(r"double|single|logical|u?int\d+")
 OCTAVE_KEY = re.compile(r"[#%] (name|type|rows|columns|ndims): *(.*)")
@@ -76,12 +76,12 @@ def read_mat73(file: IO[bytes], source: str) -> dict[str, Array]:
         return _parameters(variables(root), source)
 
 
-def is_octave(text: Text) -> bool:
+def is_octave(text: TextFile) -> bool:
     starts = [record[1:7] for _, record in islice(text.records(), 3)]
     return " name:" in starts and " type:" in starts
 
 
-def read_octave(text: Text) -> dict[str, Array]:
+def read_octave(text: TextFile) -> dict[str, Array]:
     """Octave's own text, in which comments give each variable's name and size."""
     require_memory(4.5 * text.size, f"Reading {text.source}", "Save fewer samples.")
     blocks: list[tuple[dict[str, str], array[float]]] = []

@@ -13,7 +13,7 @@ from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.tables.cells import is_number
 from tdbcur_wrap.tables.header import MOST_LINES, trimmed
 from tdbcur_wrap.tables.table import read_table
-from tdbcur_wrap.tables.text import Text
+from tdbcur_wrap.tables.text import TextFile
 
 
 def read_workbook(file: IO[bytes], source: str, most_bytes: int) -> dict[str, Array] | Array:
@@ -36,7 +36,7 @@ def read_workbook(file: IO[bytes], source: str, most_bytes: int) -> dict[str, Ar
             if table.tell() > most_bytes:
                 raise InputError(f"{source} is over the limit of {most_bytes / 1e6:,.0f} MB as text. Use np.savez.")
         stream.detach()
-        return read_table(Text(table, source, sheet=True))
+        return read_table(TextFile(table, source, sheet=True))
 
 
 def _sheet(book: Any, source: str) -> str:

@@ -11,7 +11,7 @@ from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError, warn
 from tdbcur_wrap.tables.cells import Column, is_number, kind
 from tdbcur_wrap.tables.header import UNITS, Header, is_count, is_title, names_in, trimmed
-from tdbcur_wrap.tables.text import Text
+from tdbcur_wrap.tables.text import TextFile
 
 TOTAL = re.compile(
     r"\W*(?:\w+ )?(?:(?:sub-?)?tota(?:l[se]?|al|ux)|sum[sa]?|summ[ae]|somme|gesamt\w*|σ|∑|итого|合计|合計)"
@@ -45,7 +45,7 @@ def explain(line: int, cells: list[str], header: Header) -> str | None:
     return None
 
 
-def check_comment(line: int, comment: str, after_gap: bool, header: Header, text: Text) -> None:
+def check_comment(line: int, comment: str, after_gap: bool, header: Header, text: TextFile) -> None:
     """Of a comment among the samples."""
     first, start = header.rows[0].cells, comment.lstrip()
     if header.marker and after_gap and line > header.rows[0].line:
@@ -67,7 +67,7 @@ def check_comment(line: int, comment: str, after_gap: bool, header: Header, text
             warn(f"{doubt} It was taken for a comment.")
 
 
-def check_count_line(header: Header, count: int, text: Text) -> None:
+def check_count_line(header: Header, count: int, text: TextFile) -> None:
     """Of the table's size, above its `count` rows or as the first of them."""
     first, width = header.rows[0], len(trimmed(header.rows[0].cells))
     if header.names is None and header.above:
@@ -91,7 +91,7 @@ def check_count_line(header: Header, count: int, text: Text) -> None:
 class Summaries:
     """Rows of totals or statistics. A label alone is not proof: the cases of a study may be min, mean and max."""
 
-    def __init__(self, text: Text) -> None:
+    def __init__(self, text: TextFile) -> None:
         self._text = text
         self._rows: dict[tuple[Column, str], list[tuple[int, int]]] = {}
 

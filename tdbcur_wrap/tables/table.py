@@ -1,7 +1,7 @@
 """Read a table of samples from text, in two passes: one for its size and types, and one that fills the arrays.
 
 >>> import io
->>> read_table(Text(io.BytesIO(b"Run 3\\n\\n;nu;xi[0];xi[1]\\n0;1,5D-3;1;2\\n1;2,5D-3;3;4"), "a.csv"))
+>>> read_table(TextFile(io.BytesIO(b"Run 3\\n\\n;nu;xi[0];xi[1]\\n0;1,5D-3;1;2\\n1;2,5D-3;3;4"), "a.csv"))
 {'nu': array([0.0015, 0.0025]), 'xi': array([[1, 2],
        [3, 4]])}
 """
@@ -19,7 +19,7 @@ from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.tables.cells import BadCell, Column, DecimalMarks, kind
 from tdbcur_wrap.tables.header import Header, find_header, is_comment, trimmed
 from tdbcur_wrap.tables.strays import Summaries, check_comment, check_count_line, explain
-from tdbcur_wrap.tables.text import Records, Text
+from tdbcur_wrap.tables.text import Records, TextFile
 
 COMPONENT = re.compile(r"(.{1,200})\[(\d{1,9})\]")
 INDEX_NAMES = ("", "Unnamed: 0")
@@ -52,7 +52,7 @@ class Block:
         return np.array(self.cells, object).reshape(-1, self.width)[:, places].ravel().tolist()
 
 
-def read_table(text: Text) -> dict[str, Array] | Array:
+def read_table(text: TextFile) -> dict[str, Array] | Array:
     """The named columns, or one (s, d) array if there is no header."""
     header = find_header(text)
     schema = _schema(header, text)
@@ -76,7 +76,7 @@ def read_table(text: Text) -> dict[str, Array] | Array:
     return {column.name: array for column, array in arrays.items()} if schema.named else arrays[schema.parameters[0]]
 
 
-def _schema(header: Header, text: Text) -> Schema:
+def _schema(header: Header, text: TextFile) -> Schema:
     names, unused, index = header.names, {}, []
     used: list[int] = []
     for place in range(len(header.rows[0].cells)):
@@ -101,7 +101,7 @@ def _schema(header: Header, text: Text) -> Schema:
     return Schema(_gathered({place: names[place] for place in used}, text), index, unused, named=True)
 
 
-def _require_no_labels(header: Header, used: list[int], text: Text) -> None:
+def _require_no_labels(header: Header, used: list[int], text: TextFile) -> None:
     for place in used:
         if all(place < len(row.cells) and kind(row.cells[place]) == "word" for row in header.rows):
             raise InputError(
@@ -111,7 +111,7 @@ def _require_no_labels(header: Header, used: list[int], text: Text) -> None:
             )
 
 
-def _gathered(names: dict[int, str], text: Text) -> list[Column]:
+def _gathered(names: dict[int, str], text: TextFile) -> list[Column]:
     """A column for each name, with `xi[0]`, `xi[1]` and so on joined into `xi`."""
     groups: dict[str, list[tuple[int, int]]] = {}
     for place, name in names.items():
@@ -130,7 +130,7 @@ def _gathered(names: dict[int, str], text: Text) -> list[Column]:
     return columns
 
 
-def _samples(text: Text, header: Header, *, check: bool = False) -> Iterator[Records]:
+def _samples(text: TextFile, header: Header, *, check: bool = False) -> Iterator[Records]:
     start, previous = header.rows[0].line, 0
     for records in text.chunks():
         joined = "".join(records.texts)
@@ -150,14 +150,14 @@ def _samples(text: Text, header: Header, *, check: bool = False) -> Iterator[Rec
             yield records
 
 
-def _block(records: Records, header: Header, schema: Schema, text: Text) -> Block:
+def _block(records: Records, header: Header, schema: Schema, text: TextFile) -> Block:
     width, rows = len(header.rows[0].cells), text.split_all(records, header.delimiter)
     if set(map(len, rows)) != {width}:
         rows = [_fitted(row, line, header, schema, text) for row, line in zip(rows, records.numbers, strict=True)]
     return Block(records.numbers, list(map(str.strip, chain.from_iterable(rows))), width)
 
 
-def _fitted(cells: list[str], line: int, header: Header, schema: Schema, text: Text) -> list[str]:
+def _fitted(cells: list[str], line: int, header: Header, schema: Schema, text: TextFile) -> list[str]:
     """The row at the table's width, if it differs only by empty cells at its end."""
     first, cells = header.rows[0], list(map(str.strip, cells))
     width = len(first.cells)
@@ -173,7 +173,7 @@ def _fitted(cells: list[str], line: int, header: Header, schema: Schema, text: T
     )
 
 
-def _allocate(columns: list[Column], count: int, text: Text) -> dict[Column, Array]:
+def _allocate(columns: list[Column], count: int, text: TextFile) -> dict[Column, Array]:
     sizes = {column: count * len(column.places) * column.dtype().itemsize for column in columns}
     for column, size in sizes.items():
         if column.dtype().kind == "U" and size > max(MOST_PADDING, 16 * text.size):
@@ -186,7 +186,7 @@ def _allocate(columns: list[Column], count: int, text: Text) -> dict[Column, Arr
     return {c: np.empty((count, len(c.places)) if c.vector else count, c.dtype()) for c in columns}
 
 
-def _fill(arrays: dict[Column, Array], count: int, header: Header, schema: Schema, text: Text) -> None:
+def _fill(arrays: dict[Column, Array], count: int, header: Header, schema: Schema, text: TextFile) -> None:
     marks, summaries, start, line = DecimalMarks(header.delimiter), Summaries(text), 0, 0
     for records in _samples(text, header):
         block = _block(records, header, schema, text)
@@ -209,7 +209,9 @@ def _fill(arrays: dict[Column, Array], count: int, header: Header, schema: Schem
                 where = _cell(bad.position, column, block, header, text)
                 raise InputError(f"{where}. {cause}" if cause else f"{where}, {bad.problem}") from None
             if array.dtype.kind == "f":
-                marks.first |= {mark: _cell(i, column, block, header, text) for mark, i in marks.news(cells).items()}
+                marks.first |= {
+                    mark: _cell(i, column, block, header, text) for mark, i in marks.first_uses(cells).items()
+                }
         start = end
     if start != count:
         raise InputError(f"{text.source} changed while it was read. Wait until it is written, and try again.")
@@ -218,7 +220,7 @@ def _fill(arrays: dict[Column, Array], count: int, header: Header, schema: Schem
     summaries.check(arrays.values(), count, line)
 
 
-def _cell(position: int, column: Column, block: Block, header: Header, text: Text) -> str:
+def _cell(position: int, column: Column, block: Block, header: Header, text: TextFile) -> str:
     row, component = divmod(position, len(column.places))
     place = column.places[component]
     name = header.names[place] if header.names else f"column {place + 1}"

@@ -39,7 +39,7 @@ class Records(NamedTuple):
     texts: list[str]
 
 
-class Text:
+class TextFile:
     """A file that can be gone through many times. In one made from a sheet, each record counts as one row."""
 
     def __init__(self, file: IO[bytes], source: str, *, sheet: bool = False) -> None:
