@@ -287,7 +287,7 @@ def test_a_witness_that_always_crashes_is_named_though_it_runs_beside_other_work
 
 
 def test_a_dask_worker_that_lacks_the_users_module_says_so(client, tmp_path, monkeypatch):
-    (tmp_path / "only_here.py").write_text("from solvers import Rhs\nclass Solver(Rhs): pass")
+    (tmp_path / "only_here.py").write_text("from tests.support.solvers import Rhs\nclass Solver(Rhs): pass")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(tw.TdbCurError, match="worker on .* lacks the module 'only_here'.*upload_file"):
         run(ring(solver=__import__("only_here").Solver()), executor=client)
