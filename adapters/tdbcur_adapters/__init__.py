@@ -1,4 +1,4 @@
-"""Ready-made hooks for kinds of solver. They use only what `tdbcur_wrap` offers to anyone."""
+"""Ready-made hooks for kinds of solver. Of `tdbcur_wrap` they import only the public names."""
 
 from tdbcur_adapters.coupled import Coupled
 from tdbcur_adapters.legacy.executable import Executable

@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import Form, Params, Rhs, broadcast
 from tdbcur_adapters.graph.cross import Cross
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.operators import ColumnOperator, Operator, by_name, sparse_or_dense
-from tdbcur_wrap import LowRank, hookimpl
+from tdbcur_wrap import InputError, LowRank, hookimpl
 
 
 class Coupled:
@@ -26,7 +25,7 @@ class Coupled:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument cannot be used, or one name is given to an operator of each kind.
 
     Examples
@@ -45,10 +44,12 @@ class Coupled:
         fields: Mapping[str, Any] | None = None,
     ) -> None:
         self._rhs, self._fields = rhs, fields
-        self._down = {name: sparse_or_dense(name, each) for name, each in by_name(operators).items()}
-        self._across = {name: ColumnOperator(name, each) for name, each in by_name(column_operators).items()}
+        self._down = {name: sparse_or_dense(name, each) for name, each in by_name("operators", operators).items()}
+        self._across = {
+            name: ColumnOperator(name, each) for name, each in by_name("column_operators", column_operators).items()
+        }
         for name in self._down.keys() & self._across.keys():
-            raise AdapterError(f"{name!r} names both an operator and a column operator. Rename one.")
+            raise InputError(f"{name!r} names both an operator and a column operator. Rename one.")
         self._forms: dict[int, Form] = {}
         self._form(1)  # to check the arguments now
 
@@ -62,7 +63,7 @@ class Coupled:
         program, values = self._form(count).record(t, params, Tape(size, count))
         cross, last = Cross(program.graph, values, ensemble.U * ensemble.S, ensemble.Y, columns), len(values) - 1
         if program.graph[last].size != size:
-            raise AdapterError(f"rhs returns {program.graph[last].size} rows. Return one for each of {size} unknowns.")
+            raise InputError(f"rhs returns {program.graph[last].size} rows. Return one for each of {size} unknowns.")
         return (
             broadcast(cross.entries(last, rows, None), (len(rows), count)),
             broadcast(cross.entries(last, None, columns), (size, len(columns))),

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.arguments import function
 from tdbcur_adapters.compiled.choices import patience
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array, Index, stacked
 from tdbcur_adapters.graph.program import Guidance, Program, Programs, Recording
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.graph.script import Script
 from tdbcur_adapters.operators import Operator, Ops, ScriptedOps, as_field, by_name, ops_class
 from tdbcur_kernels import available
+from tdbcur_wrap import InputError
 
 Params = Mapping[str, Array]
 MOST_TIMES = 4096
@@ -25,12 +27,10 @@ class Form:
     """Runs `rhs` as it is, or records it. It is recorded at every call, so it may branch on `t`."""
 
     def __init__(self, rhs: Rhs, operators: Mapping[str, Operator], fields: Any) -> None:
-        if not callable(rhs):
-            raise AdapterError(f"rhs is {type(rhs).__name__}. Give a function rhs(t, u, ops, params).")
-        self.rhs, self.operators = rhs, operators
-        self.fields = {name: as_field(name, values) for name, values in by_name(fields).items()}
+        self.rhs, self.operators = function("rhs", rhs, "a function rhs(t, u, ops, params)"), operators
+        self.fields = {name: as_field(name, values) for name, values in by_name("fields", fields).items()}
         for name in operators.keys() & self.fields.keys():
-            raise AdapterError(f"{name!r} names both an operator and a field. Rename one.")
+            raise InputError(f"{name!r} names both an operator and a field. Rename one.")
         self._programs = Programs()
         self._patience = patience()
         self._last: tuple[Any, Any, Program, list[Any]] | None = None
@@ -72,7 +72,10 @@ class Form:
         return program.trusted
 
     def plain(self, t: float, state: Array, params: Params) -> Any:
-        result = self.rhs(t, state, self._ops(None), params)
+        try:
+            result = self.rhs(t, state, self._ops(None), params)
+        except Escape as escape:
+            escape.reraise()
         return broadcast(stacked(*map(np.atleast_2d, result)) if isinstance(result, tuple) else result, state.shape)
 
     def record(self, t: float, params: Params, tape: Tape) -> Recording:
@@ -87,7 +90,10 @@ class Form:
         return self._last[2], self._last[3].copy()
 
     def record_afresh(self, t: float, params: Params, tape: Tape) -> Program:
-        return self._program(tape, self.rhs(t, tape.state(), self._ops(tape), params))
+        try:
+            return self._program(tape, self.rhs(t, tape.state(), self._ops(tape), params))
+        except Escape as escape:
+            escape.reraise()
 
     def scripted(self, t: float, params: Params, tape: Tape) -> tuple[Program, Callable[[float], list[Any]]]:
         """A recording, and a quicker function that gives its values at other times. Either may raise `OffScript`."""

@@ -1,18 +1,21 @@
 """The operators and fields that a right-hand side reaches through `ops`."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import mapping, numbers
+from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.cross import Across
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.nodes import Array, Linear
 from tdbcur_adapters.graph.record import Recorded, Tape
 from tdbcur_adapters.graph.script import Script
+from tdbcur_wrap import InputError
 
 
 class Operator(Protocol):
@@ -30,14 +33,22 @@ class Ops:
         self._tape = tape
 
     def __getattr__(self, name: str) -> Any:
-        raise AdapterError(f"rhs uses ops.{name}, but {self._names}. Pass it to the adapter, or correct the name.")
+        raise Escape(
+            InputError(f"rhs uses ops.{name}, but {self._names}. Pass it to the adapter, or correct the name.")
+        )
 
 
 def ops_class(operators: Mapping[str, Operator], fields: Mapping[str, Array]) -> type[Ops]:
     """With a method for each operator and a property for each field, since `__getattr__` is slow."""
 
     def method(operator: Operator) -> Any:
-        return lambda ops, operand: operator(ops._tape, operand)
+        def apply(ops: Ops, operand: Any) -> Any:
+            try:
+                return operator(ops._tape, operand)
+            except InputError as error:
+                raise Escape(error) from None
+
+        return apply
 
     def column(field: Array) -> property:
         return property(lambda ops: field if ops._tape is None else Recorded(ops._tape, ops._tape.with_rows(field)))
@@ -62,7 +73,7 @@ class ScriptedOps:
 class SparseOperator:
     def __init__(self, name: str, matrix: Any) -> None:
         if getattr(matrix, "ndim", 0) != 2 or not hasattr(matrix, "nonzero"):
-            raise AdapterError(f"Operator {name!r} is not a 2D matrix. Give a SciPy sparse matrix, or use Spectral.")
+            raise InputError(f"Operator {name!r} is not a 2D matrix. Give a SciPy sparse matrix, or use Spectral.")
         csr = scipy.sparse.csr_array(matrix, copy=True)
         csr.sum_duplicates()
         csr.eliminate_zeros()  # a stored zero would widen the support
@@ -86,9 +97,10 @@ class DenseOperator:
 
     def __init__(self, name: str, operator: Any) -> None:
         if not callable(operator):
-            operator = np.array(operator) if isinstance(operator, list | np.ndarray) else np.array(None)
-            if operator.ndim != 2 or operator.dtype.kind not in "biufc":
-                raise AdapterError(
+            with suppress(ValueError):  # its rows differ in length
+                operator = np.array(operator)
+            if not isinstance(operator, np.ndarray) or operator.ndim != 2 or operator.dtype.kind not in "biufc":
+                raise InputError(
                     f"Operator {name!r} is not a 2D matrix or a function. Give one that maps (rows, k) to (rows, k)."
                 )
             _require_finite(name, operator)
@@ -104,15 +116,15 @@ class DenseOperator:
         if shape[0] not in self._by_size:
             if self._shape is not None:
                 _require_fit(self._name, self._shape, shape)
-            dense = Dense(self._function, f"Operator {self._name!r}", shape[0])
             try:
-                size = len(dense.apply(np.ones((shape[0], 3))))
+                self._function(np.ones((shape[0], 3)))
             except (ValueError, IndexError) as error:
-                raise AdapterError(
+                raise InputError(
                     f"Operator {self._name!r} raised {error!r} for shape {shape[0], 3}. It must take (rows, k) "
                     "for any k, and act along axis 0."
                 ) from error
-            self._by_size[shape[0]] = dense, size
+            dense = Dense(self._function, f"Operator {self._name!r}", shape[0])
+            self._by_size[shape[0]] = dense, len(dense.apply(np.ones((shape[0], 3))))
         return self._by_size[shape[0]]
 
 
@@ -127,11 +139,11 @@ class ColumnOperator:
         rows = operand_shape(self._name, operand)[0]
         try:
             operation, size = self._operator.operation((count, rows))
-        except AdapterError as error:
+        except InputError as error:
             error.add_note(f"A column operator acts on the transpose, whose rows are the {count} samples.")
             raise
         if size != count:
-            raise AdapterError(f"Column operator {self._name!r} maps {count} samples to {size}. Give a square one.")
+            raise InputError(f"Column operator {self._name!r} maps {count} samples to {size}. Give a square one.")
         if tape is None:
             return Across(operation).whole(rows)(np.broadcast_to(operand, (rows, count)))
         return tape.apply(Across(operation), operand, rows)
@@ -141,20 +153,16 @@ def sparse_or_dense(name: str, operator: Any) -> SparseOperator | DenseOperator:
     return (SparseOperator if scipy.sparse.issparse(operator) else DenseOperator)(name, operator)
 
 
-def by_name(items: Any) -> Mapping[str, Any]:
-    if items is not None and not isinstance(items, Mapping):
-        raise AdapterError(f"The adapter got a {type(items).__name__}. Give operators and fields as dicts.")
-    for name in items or {}:
+def by_name(what: str, items: Any) -> Mapping[str, Any]:
+    for name in (items := mapping(what, items)):
         if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
-            raise AdapterError(f"{name!r} cannot follow `ops.`. Use a Python name that starts with a letter.")
-    return items or {}
+            raise InputError(f"{name!r} cannot follow `ops.`. Use a Python name that starts with a letter.")
+    return items
 
 
 def as_field(name: str, values: Any) -> Array:
-    field = np.array(values)
-    if field.dtype.kind not in "biufc" or field.ndim == 0:
-        raise AdapterError(f"Field {name!r} is not an array of numbers. Give one value for each row.")
-    field = field.reshape(-1, 1)
+    column = values if np.iterable(values) else None  # a single number is refused
+    field = numbers(f"Field {name!r}", column, "Give one value for each row.").reshape(-1, 1)
     field.flags.writeable = False
     return field
 
@@ -162,13 +170,13 @@ def as_field(name: str, values: Any) -> Array:
 def operand_shape(name: str, operand: Any) -> tuple[int, ...]:
     shape: tuple[int, ...] = getattr(operand, "shape", ())
     if len(shape) != 2:
-        raise AdapterError(f"Operator {name!r} is applied to shape {shape}. Its argument must be (rows, samples).")
+        raise InputError(f"Operator {name!r} is applied to shape {shape}. Its argument must be (rows, samples).")
     return shape
 
 
 def _require_fit(name: str, own: tuple[int, ...], shape: tuple[int, ...]) -> None:
     if shape[0] != own[1]:
-        raise AdapterError(
+        raise InputError(
             f"Operator {name!r} has shape {own} but is applied to shape {shape}. "
             "Give it one column for each row of its argument, which is (rows, samples)."
         )
@@ -176,4 +184,4 @@ def _require_fit(name: str, own: tuple[int, ...], shape: tuple[int, ...]) -> Non
 
 def _require_finite(name: str, entries: Array) -> None:
     if not np.isfinite(entries).all():
-        raise AdapterError(f"Operator {name!r} holds a NaN or an infinity. Check its assembly.")
+        raise InputError(f"Operator {name!r} holds a NaN or an infinity. Check its assembly.")

@@ -27,7 +27,7 @@ class Sparse:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument cannot be used. An `rhs` that cannot be recorded is refused as a run begins.
 
     Examples
@@ -41,7 +41,9 @@ class Sparse:
     def __init__(
         self, rhs: Rhs, operators: Mapping[str, Any] | None = None, fields: Mapping[str, Any] | None = None
     ) -> None:
-        self._form = Form(rhs, {name: SparseOperator(name, each) for name, each in by_name(operators).items()}, fields)
+        self._form = Form(
+            rhs, {name: SparseOperator(name, each) for name, each in by_name("operators", operators).items()}, fields
+        )
 
     @hookimpl
     def rhs_columns(self, t: float, state: Array, params: Params) -> Any:

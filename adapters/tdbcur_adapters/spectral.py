@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import axis_of, grid_shape, numbers, positive, whole
 from tdbcur_adapters.form import Form, Params, Rhs
 from tdbcur_adapters.graph.guide import guide
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.graph.record import Tape
-from tdbcur_adapters.grids import axis_of, grid_shape, positive, whole
 from tdbcur_adapters.operators import by_name, sparse_or_dense
-from tdbcur_wrap import hookimpl
+from tdbcur_wrap import InputError, hookimpl
 
 
 class Spectral:
@@ -31,7 +30,7 @@ class Spectral:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument cannot be used. A function that is not linear is refused as a run begins.
 
     Examples
@@ -45,7 +44,9 @@ class Spectral:
     def __init__(
         self, rhs: Rhs, operators: Mapping[str, Any] | None = None, fields: Mapping[str, Any] | None = None
     ) -> None:
-        self._form = Form(rhs, {name: sparse_or_dense(name, each) for name, each in by_name(operators).items()}, fields)
+        self._form = Form(
+            rhs, {name: sparse_or_dense(name, each) for name, each in by_name("operators", operators).items()}, fields
+        )
 
     @hookimpl
     def rhs_columns(self, t: float, state: Array, params: Params) -> Any:
@@ -101,7 +102,7 @@ def fourier(shape: Any, length: float, derivative: int = 1, *, axis: int = 0) ->
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument is out of range.
 
     Examples
@@ -112,10 +113,8 @@ def fourier(shape: Any, length: float, derivative: int = 1, *, axis: int = 0) ->
     """
     shape = grid_shape(shape)
     axis = axis_of(axis, len(shape))
-    points = shape[axis]
-    factors = (2j * np.pi * np.fft.fftfreq(points, positive("length", length) / points)) ** whole(
-        "derivative", derivative, 1
-    )
+    points, derivative = shape[axis], whole("derivative", derivative, 1)
+    factors = (2j * np.pi * np.fft.fftfreq(points, positive("length", length) / points)) ** derivative
     if derivative % 2 and points % 2 == 0:
         factors[points // 2] = 0  # the shortest wave has no direction
     return partial(_by_fft, factors[:, None], math.prod(shape[:axis]), math.prod(shape))
@@ -123,7 +122,7 @@ def fourier(shape: Any, length: float, derivative: int = 1, *, axis: int = 0) ->
 
 def _by_fft(factors: Array, before: int, size: int, values: Array) -> Array:
     if len(values) % size:
-        raise ValueError(f"the grid has {size} points")
+        raise InputError(f"The grid has {size} points, but the argument has {len(values)} rows. Give whole fields.")
     lines = values.reshape(len(values) // size * before, len(factors), -1)
     if np.iscomplexobj(values):
         return scipy.fft.ifft(factors * scipy.fft.fft(lines, axis=1), axis=1).reshape(values.shape)
@@ -150,7 +149,7 @@ def chebyshev(points: int, interval: tuple[float, float] = (-1.0, 1.0)) -> tuple
 
     Raises
     ------
-    TdbCurError
+    InputError
         If there are too few points, or the interval does not rise.
 
     Examples
@@ -159,8 +158,8 @@ def chebyshev(points: int, interval: tuple[float, float] = (-1.0, 1.0)) -> tuple
     >>> np.allclose(D @ x**3, 3 * x**2)
     True
     """
-    if np.shape(interval) != (2,):
-        raise AdapterError(f"interval is {interval!r}. Give its two ends.")
+    if numbers("interval", interval, "Give its two ends.").shape != (2,):
+        raise InputError(f"interval is {interval!r}. Give its two ends.")
     degree, length = whole("points", points, 2) - 1, positive("The interval's length", interval[1] - interval[0])
     x = interval[0] + length * np.sin(np.pi / 2 * np.arange(points) / degree) ** 2
     weights = (-1.0) ** np.arange(points) * np.r_[0.5, np.ones(points - 2), 0.5]

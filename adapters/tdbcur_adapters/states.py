@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array
+from tdbcur_wrap import InputError
 
 BLOCK_ENTRIES = 2**14
 
@@ -37,7 +37,7 @@ class Fields:
                 parts = [state[name] for name in self.shapes]
         if state is None or parts is None or [*map(_shape, parts)] != [*self.shapes.values()]:
             got = {name: _shape(part) for name, part in state.items()} if isinstance(state, Mapping) else _shape(state)
-            raise AdapterError(
+            raise InputError(
                 f"{what} returned {'None' if state is None else f'shape {got}'}, but y0 has shape "
                 f"{self.shapes.get(None, self.shapes)}. Return the same shape, or the same fields."
             )

@@ -17,7 +17,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from tdbcur_adapters import Sparse
-from tdbcur_wrap import LowRank, Problem, TdbCurError
+from tdbcur_wrap import InputError, LowRank, Problem
 
 Array = NDArray[Any]
 
@@ -71,8 +71,8 @@ def _draw(samples: int, seed: int) -> dict[str, Array]:
 
 
 def _problem(rhs: Callable[..., Any], params: Mapping[str, Array], points: int) -> Problem:
-    if np.shape(params["xi"])[1:] != MODES.shape:
-        raise TdbCurError(f"xi has shape {np.shape(params['xi'])}. Give {len(MODES)} values for each sample.")
+    if (shape := np.shape(params.get("xi", ())))[1:] != MODES.shape:
+        raise InputError(f"xi has shape {shape}. Give {len(MODES)} values for each sample.")
     x, dx = np.linspace(0, 1, points, retstep=True)
     interior = scipy.sparse.diags_array(np.r_[0.0, np.ones(points - 2), 0.0])
     ahead, here, behind = (scipy.sparse.eye_array(points, k=offset) for offset in (1, 0, -1))

@@ -22,7 +22,7 @@ from numpy.polynomial import Legendre
 from numpy.typing import NDArray
 
 from tdbcur_adapters import Sparse
-from tdbcur_wrap import Problem, TdbCurError
+from tdbcur_wrap import InputError, Problem
 
 Array = NDArray[Any]
 
@@ -40,8 +40,8 @@ def adr(
     `params` gives the samples themselves, in place of `samples` draws from `seed`.
     """
     params = params or {"xi": _draw(samples, seed)}
-    if np.ndim(params["xi"]) != 1 or np.min(params["xi"]) < LEAST_XI:
-        raise TdbCurError(f"xi is one over the diffusivity. Give each sample one value of {LEAST_XI} or more.")
+    if np.ndim(params.get("xi", 0)) != 1 or np.min(params["xi"]) < LEAST_XI:
+        raise InputError(f"xi is one over the diffusivity. Give each sample one value of {LEAST_XI} or more.")
     (x, Dx, Lx), (y, Dy, Ly) = line_operators(0, 10, elements[0]), line_operators(-1, 1, elements[1])
     along, across = (scipy.sparse.eye_array(len(line)) for line in (x, y))
     operators = {

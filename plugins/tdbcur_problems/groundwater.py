@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import spsolve
 
 from tdbcur_adapters import Traced
-from tdbcur_wrap import Problem, RandomField, TdbCurError
+from tdbcur_wrap import InputError, Problem, RandomField
 
 Array = NDArray[Any]
 
@@ -32,8 +32,8 @@ def groundwater(
     `params` gives the samples themselves, in place of `samples` draws from `seed`.
     """
     params = params or {"xi": np.random.default_rng(seed).standard_normal((samples, INPUTS))}
-    if np.shape(params["xi"])[1:] != (INPUTS,):
-        raise TdbCurError(f"xi has shape {np.shape(params['xi'])}. Give {INPUTS} values for each sample.")
+    if (shape := np.shape(params.get("xi", ())))[1:] != (INPUTS,):
+        raise InputError(f"xi has shape {shape}. Give {INPUTS} values for each sample.")
     x, index = (np.arange(cells) + 0.5) / cells, np.arange(cells**2).reshape(cells, cells)
     log_k = RandomField((x, x), kernel="gaussian", length=CORRELATION_LENGTH, std=LOG_STD, terms=INPUTS)
     one, other = np.append(index[:-1], index[:, :-1]), np.append(index[1:], index[:, 1:])  # each face's two cells

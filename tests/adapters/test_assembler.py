@@ -66,14 +66,14 @@ def test_scikit_fems_matrices_and_vectors(mesh, element):
     ],
 )
 def test_what_is_not_affine_is_refused_at_its_line(build, message):
-    with pytest.raises(tw.TdbCurError, match=rf"(?s)test_assembler.py, line \d+: .*{message}.*lambda k"):
+    with pytest.raises(tw.InputError, match=rf"(?s)test_assembler.py, line \d+: .*{message}.*lambda k"):
         assembler(build, np.ones(100))
 
 
 def test_a_mistake_is_named():
-    with pytest.raises(tw.TdbCurError, match="finite numbers"):
+    with pytest.raises(tw.InputError, match="finite numbers"):
         assembler(sp.diags, [1, np.nan])
-    with pytest.raises(tw.TdbCurError, match="Give a function"):
+    with pytest.raises(tw.InputError, match="Give a function"):
         assembler(sp.eye(3), np.ones(3))
-    with pytest.raises(tw.TdbCurError, match=r"line \d+: cannot record a coefficient of shape \(4,\).*\(3,\)"):
+    with pytest.raises(tw.InputError, match=r"line \d+: cannot record a coefficient of shape \(4,\).*\(3,\)"):
         recorded(assembler(lambda k: 2 * k, np.ones(3)), np.ones(4), lambda b: b)

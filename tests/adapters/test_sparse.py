@@ -132,7 +132,7 @@ def updates_a_slice(u, ops):
 )
 def test_what_cannot_be_restricted_is_named(rhs, message):
     solver = Sparse(lambda t, u, ops, params: rhs(u, ops), {"S": SHIFT, "short": np.eye(5)})
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises((tw.InputError, tw.HookError), match=message):
         run(ring(solver=solver))
 
 
@@ -149,7 +149,7 @@ def test_what_cannot_be_restricted_is_named(rhs, message):
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         Sparse(**{"rhs": print} | arguments)
 
 

@@ -129,7 +129,7 @@ def test_fourier_differentiates_along_an_axis(shape, axis, dtype):
     ],
 )
 def test_a_bad_operator_is_named(operator, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises((tw.InputError, tw.HookError), match=message):
         run(ring(solver=Spectral(lambda t, u, ops, params: ops.A(u), {"A": operator})))
 
 

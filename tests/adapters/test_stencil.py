@@ -174,5 +174,5 @@ def lap(t, u, ops, params):
 )
 def test_a_mistake_is_named(changes, message):
     arguments = {"rhs": lap, "shape": (5, 6), "operators": {"lap": laplacian((1, 1))}, "boundary": "neumann"}
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         run(tw.Problem(Stencil(**arguments | changes), (0, 1), np.ones((5, 6)), {"a": [1, 2, 3]}, 0.1), rank=1)

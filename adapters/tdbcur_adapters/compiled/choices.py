@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Kernel
 from tdbcur_kernels import TILE, choice, wanted
+from tdbcur_wrap import InputError
 
 # A graph is compiled once NumPy has computed this many of its entries, which takes about as long as compiling does.
 PATIENCE = {"auto": 5e7, "always": 0, "never": math.inf}
@@ -15,7 +15,7 @@ LEAST_PRODUCT = 10**6  # multiplications that make it worth loading Numba
 
 
 def patience() -> float:
-    return PATIENCE[choice(AdapterError)]
+    return PATIENCE[choice(InputError)]
 
 
 def compiles_product(left: Array, right: Array) -> bool:

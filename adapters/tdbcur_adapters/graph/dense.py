@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index, Kernel
 from tdbcur_kernels.svd import thin_svd
+from tdbcur_wrap import InputError
 
 # Linearity holds within eps to this power, which leaves room for an iterative or ill-conditioned solve.
 LINEARITY_POWER = 0.45
@@ -50,7 +50,7 @@ class Dense:
         """The function may overwrite its argument and reuse its result, so it keeps neither."""
         result = np.array(self._function(np.array(values)))
         if result.ndim != 2 or result.shape[1] != values.shape[1] or result.dtype.kind not in "biufc":
-            raise AdapterError(
+            raise InputError(
                 f"{self.name} gave {result.dtype} of shape {result.shape} for shape {values.shape}. "
                 "It must map (rows, k) to (rows, k), acting along axis 0."
             )
@@ -90,9 +90,9 @@ class Dense:
             allowed = eps**LINEARITY_POWER * np.abs(results).max()
             Ax, Ay, blend, turned = results.T
             if not np.abs(self.apply(trials[:, :1])[:, 0] - Ax).max() <= allowed:
-                raise AdapterError(f"{self.name} mixes its columns, or gives NaN. Make it act along axis 0.")
+                raise InputError(f"{self.name} mixes its columns, or gives NaN. Make it act along axis 0.")
             if not np.abs(3 * Ax - 5 * Ay - blend).max() <= allowed:
-                raise AdapterError(
+                raise InputError(
                     f"{self.name} is not linear, so it cannot be restricted to a few rows. Move its constant and "
                     "nonlinear parts out of it, and let any solve in it converge to 1e-9."
                 )

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise, distinct, locate
+from tdbcur_wrap import InputError
 
 # For each dense node, its position and the rows of its argument that it is fitted on, as bytes.
 Picks = tuple[tuple[int, bytes], ...]
@@ -64,7 +64,7 @@ def given_on(support: Index, needed: dict[int, Index]) -> dict[int, Index]:
 def require_read(reads: Index, support: Index) -> None:
     missing = reads[support[locate(reads, support[:-1])] != reads] if len(support) else reads
     if missing.size:
-        raise AdapterError(
+        raise InputError(
             f"rhs reads row {missing[0]}, which it did not read when its adjacency was taken. "
             "Let its branches depend on t alone; choose between samples with np.where."
         )

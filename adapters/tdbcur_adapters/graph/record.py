@@ -7,8 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Node, Operation, Pointwise
+from tdbcur_wrap import InputError
 
 _new: Any = tuple.__new__  # a named tuple's own constructor takes three times as long
 SCALARS = (int, float, complex, type(None))
@@ -34,14 +35,14 @@ class Tape:
         """The node that holds `value`. An array from outside has rows only if it is 2D."""
         if isinstance(value, Recorded):
             if value.tape is not self:
-                raise AdapterError("rhs kept an array from an earlier call. Compute it afresh in each call.")
+                raise _refusal("rhs kept an array from an earlier call. Compute it afresh in each call.")
             return value.node
         node = OUTSIDE
         if not isinstance(value, SCALARS):
             value = np.asarray(value)
             shape = value.shape
             if len(shape) > 2 or (shape and shape[-1] != 1 and shape[-1] != self.width):
-                raise AdapterError(
+                raise _refusal(
                     f"rhs combines the state with an array of shape {value.shape}, but there are "
                     f"{self.width} samples. Pass per-row data in `fields`."
                 )
@@ -82,7 +83,7 @@ class Tape:
     def _broadcast(self, function: Kernel, arguments: tuple[int, ...]) -> "Recorded":
         sizes = {self.nodes[argument].size for argument in arguments} - {None}
         if 1 not in sizes or len(sizes) > 2:
-            raise AdapterError(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
+            raise _refusal(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
         (size,) = sizes - {1}
         return self.add(Pointwise(function), tuple(self.repeated(argument, size) for argument in arguments), size)
 
@@ -229,8 +230,12 @@ class Recorded(NDArrayOperatorsMixin):
         return view
 
 
+def _refusal(message: str) -> Escape:
+    return Escape(InputError(message))
+
+
 def _refuse(what: str, remedy: str = SUPPORTED) -> NoReturn:
-    raise AdapterError(f"rhs uses {what}, which cannot be restricted to a few rows. {remedy}")
+    raise _refusal(f"rhs uses {what}, which cannot be restricted to a few rows. {remedy}")
 
 
 def _concatenate(tape: Tape, parts: Sequence[Any], axis: int = 0) -> Recorded:

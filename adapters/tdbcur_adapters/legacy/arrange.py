@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.legacy.read_text import Table
+from tdbcur_wrap import InputError
 
 # A time in the file is one that was asked for, if they differ by this share of its size at most.
 SAME_TIME = 1e-6
@@ -52,7 +52,7 @@ class Arrangement:
         """An array that has axes of its own, which `shape` must not contradict."""
         if self.axis is not None:
             if not -array.ndim <= self.axis < array.ndim or array.shape[self.axis] != self.times:
-                raise AdapterError(
+                raise InputError(
                     f"{self.path} holds shape {array.shape}, whose axis {self.axis} does not have the {self.times} "
                     f"times. Check time=; {LAST_ONLY}."
                 )
@@ -68,14 +68,14 @@ class Arrangement:
             elif array.ndim == 1 and self.shape:
                 return self.of_values(array)
             else:
-                raise AdapterError(
+                raise InputError(
                     f"{self.path} holds shape {found}, whose first axis does not have the {self.times} times. Give "
                     f"time=, the axis along which they run, or shape= for a flat array; {LAST_ONLY}."
                 )
         state = array.shape[1:]
         if self.fields > 1 and len(state) > 1:
             if state[0] != self.fields:
-                raise AdapterError(
+                raise InputError(
                     f"{self.path} holds shape {found}, whose axis after time does not have the {self.fields} fields. "
                     "Leave out fields=, or give format= a function."
                 )
@@ -87,7 +87,7 @@ class Arrangement:
         if own == asked and not turned:
             return array.reshape(self.times, self.fields, *(self.shape or state))
         if min(len(own), len(asked)) > 1 and not turned:
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} holds states of shape {state}, but shape is {self.shape}. Leave shape out, or give "
                 "order='F' if the axes are in reverse."
             )
@@ -98,7 +98,7 @@ class Arrangement:
         states = self.times * self.fields
         shape = self.shape or (max(1, len(values) // states),)
         if len(values) != states * math.prod(shape):
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} holds {len(values):,} numbers, but {self.times} times of {self.fields} field(s) of shape "
                 f"{shape} make {states * math.prod(shape):,}.{note} Check {self.advice}, and that the program writes "
                 "one whole state for each of {{times}}."
@@ -108,7 +108,7 @@ class Arrangement:
 
     def _of_columns(self, table: Table, lengths: set[int]) -> Array:
         if self.axis not in (1, -1) or lengths != {self.times * self.fields}:
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} does not have one column for each of the {self.times} times and {self.fields} field(s), "
                 f"as time={self.axis} needs. Check time and columns."
             )
@@ -119,7 +119,7 @@ class Arrangement:
         rows, blocks, states = table.rows, table.blocks, self.times * self.fields
         one_each = len(rows) == states
         if (one_each and len(lengths) > 1) or (not one_each and self.times > 1):
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} does not have one line or record for each of the {self.times} times"
                 f"{' and each field' * (self.fields > 1)}, all of one length.{table.note} Give shape=, the shape of "
                 f"one state, or time=1 if each time has a column; {LAST_ONLY}."
@@ -127,12 +127,12 @@ class Arrangement:
         if self.times > 1 or self.axis == 0:
             return
         if len(blocks) > 1 and (table.firm or (len(set(blocks)) == 1 and blocks[0] > 1)):
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} has {len(blocks)} blocks, parted by empty lines or text, but one time is asked for. If "
                 "each is a time, ask for them all in t_eval; if they make one state, give shape=."
             )
         if len(rows) > 1 and (len(rows[0]) < len(rows[1]) or _counts_the_rest(rows)):
-            raise AdapterError(
+            raise InputError(
                 f"The first line or record of {self.path} looks like a header, such as a count or a time. Pass over "
                 "it with skip=, or give shape= if it belongs to the state."
             )
@@ -142,7 +142,7 @@ class Arrangement:
             and len(lengths) == 1
             and len(rows[0]) not in (1, self.fields)
         ):
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} does not show where each field is. Give columns=, one for each field, or shape= if the "
                 "fields come in turn."
             )
@@ -150,13 +150,13 @@ class Arrangement:
     def _require_not_across(self, count: int, width: int, shape: tuple[int, ...]) -> None:
         """Refuse a table that has as many columns as fields or times, unless its lines plainly suit the states."""
         if width == self.fields > 1 and count != self.times:
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} has {width} columns, and there are {width} fields. Give columns={list(range(width))} if "
                 "each field has a column, or time=0 if the fields come in turn."
             )
         suited = math.prod(shape), self.fields * math.prod(shape), shape[0 if self.order == "F" else -1]
         if self.times > 1 and width == self.times * self.fields and width not in suited:
-            raise AdapterError(
+            raise InputError(
                 f"{self.path} has {width} columns, and there are {self.times} times. Give time=1 if each time has a "
                 "column, or time=0 if the states come in turn."
             )
@@ -172,13 +172,13 @@ def picked(path: Path, held: Array, asked: Array) -> list[int]:
         if not len(held) or gaps.min() > near:
             listed = [f"{each:.10g}" for each in (held if len(held) < 9 else held[[0, 1, 2, -2, -1]])]
             listed[3:3] = ["…"] * (len(held) >= 9)
-            raise AdapterError(
+            raise InputError(
                 f"{path} has no state at t = {t:.10g}: its times are {', '.join(listed) or 'none'}. Ask for some of "
                 "those in t_eval, have the program write {{times}}, or give time= an axis to take the states in order."
             )
         places.append(int(np.flatnonzero(gaps == gaps.min())[-1]))
     if len(set(places)) < len(places):
-        raise AdapterError(f"{path} has one state for two of the times. Ask for times that are further apart.")
+        raise InputError(f"{path} has one state for two of the times. Ask for times that are further apart.")
     return places
 
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import choice, number_type, whole
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_adapters.grids import whole
-from tdbcur_adapters.legacy.readers import choice, number_type
 from tdbcur_adapters.legacy.values import Values, has_width, is_text, spelt
+from tdbcur_wrap import InputError
 
 FORMATS = "text", "npy", "raw", "fortran"
 BY_SUFFIX = {".npy": "npy", ".raw": "raw", ".bin": "raw"}
@@ -35,7 +34,7 @@ class ArrayFile:
         suffix = PurePath(file).suffix.lower()
         self._what, self._name, self._spec = f"the array file {file}", name, str(spec)
         self._format = choice(f"The format of {file}", format or BY_SUFFIX.get(suffix, "text"), FORMATS)
-        self._order: Any = choice(f"The order of {file}", order, ("C", "F"))
+        self._order = choice(f"The order of {file}", order, ("C", "F"))
         self._dtype = None if dtype is None else number_type(dtype)
         self._per_line = None if per_line is None else whole("per_line", per_line, 1)
         self._coarsen = whole("coarsen", coarsen, 1)
@@ -44,7 +43,7 @@ class ArrayFile:
     def __call__(self, values: Values) -> bytes:
         array = np.atleast_1d(values[self._name])
         if is_text(array) or not array.size:
-            raise AdapterError(f"{self._name!r} holds no numbers for {self._what}. Write text through a template.")
+            raise InputError(f"{self._name!r} holds no numbers for {self._what}. Write text through a template.")
         array = self._converted(self._block_means(array))
         if self._format == "text":
             return self._lines(array.T if self._order == "F" else array).encode()
@@ -59,7 +58,7 @@ class ArrayFile:
         if (factor := self._coarsen) == 1:
             return array
         if any(size > 1 and size % factor for size in array.shape):
-            raise AdapterError(f"coarsen is {factor} for {self._what}. Give a divisor of its sizes, {array.shape}.")
+            raise InputError(f"coarsen is {factor} for {self._what}. Give a divisor of its sizes, {array.shape}.")
         blocks = [each for size in array.shape for each in ((size // factor, factor) if size > 1 else (1, 1))]
         return array.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2)))
 
@@ -69,7 +68,7 @@ class ArrayFile:
         with np.errstate(all="ignore"):
             converted = (array if self._dtype.kind == "c" else array.real).astype(self._dtype)
         if not np.allclose(converted, array, rtol=1e-3 * (self._dtype.kind in "fc"), atol=1e-30, equal_nan=True):
-            raise AdapterError(f"{self._name!r} does not fit the {self._dtype} of {self._what}. Give a wider dtype.")
+            raise InputError(f"{self._name!r} does not fit the {self._dtype} of {self._what}. Give a wider dtype.")
         return converted
 
     def _lines(self, array: Array) -> str:
@@ -88,7 +87,7 @@ def array_file(file: str, description: Any) -> ArrayFile:
     table = description if isinstance(description, Mapping) else {"name": description}
     keys = list(inspect.signature(ArrayFile).parameters)[1:]
     if not isinstance(table.get("name"), str) or table.keys() - set(keys):
-        raise AdapterError(
+        raise InputError(
             f"arrays has {description!r:.80} for {file}. Give the name of a parameter, a constant or a derived value, "
             f"or a table of that name and any of {', '.join(keys[1:])}."
         )

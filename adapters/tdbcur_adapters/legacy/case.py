@@ -8,8 +8,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.legacy.kept import FOLDER, by_version, contents
+from tdbcur_wrap import InputError
 
 MOST_FILES = 10_000
 NEVER_COPIED = FOLDER, ".git", "__pycache__", ".DS_Store"
@@ -32,27 +32,27 @@ class Case:
 
     def __init__(self, root: Any, templates: Sequence[str] | None, ignore: Sequence[str], runs: Path) -> None:
         if not isinstance(root, str | os.PathLike) or not os.path.isdir(root):
-            raise AdapterError(f"case is {root!r:.80}, which is not a folder. Give the path of one.")
+            raise InputError(f"case is {root!r:.80}, which is not a folder. Give the path of one.")
         self.root, self._runs = Path(root).absolute(), runs.resolve()
         self._templates, self._ignore = templates, (*NEVER_COPIED, *ignore)
         if self.root.resolve() == self._runs:
-            raise AdapterError(f"{root} is both the case and the folder for runs. Give another folder=.")
+            raise InputError(f"{root} is both the case and the folder for runs. Give another folder=.")
         names = self.listing(set()).templates
         for pattern in templates or ():
             if not any(_matches(name, [pattern]) for name in names):
-                raise AdapterError(f"templates has {pattern!r}, but {root} has no such file. Give names within it.")
+                raise InputError(f"templates has {pattern!r}, but {root} has no such file. Give names within it.")
 
     def listing(self, replaced: set[str]) -> Listing:
         """The case as it is now, less the files that a run writes for itself."""
         listing = Listing([], {}, {}, {})
         for count, (name, path) in enumerate(self._walk(self.root, "", ())):
             if count == MOST_FILES:
-                raise AdapterError(f"{self.root} holds over {MOST_FILES:,} files. Leave some out with ignore=.")
+                raise InputError(f"{self.root} holds over {MOST_FILES:,} files. Leave some out with ignore=.")
             if path.is_dir():
                 listing.folders.append(name)
             elif name not in replaced:
                 if not path.is_file():
-                    raise AdapterError(f"{path} is a broken link, or not a file. Mend it, or name it in ignore=.")
+                    raise InputError(f"{path} is a broken link, or not a file. Mend it, or name it in ignore=.")
                 listing.paths[name] = path
                 if _has_placeholder(path) if self._templates is None else _matches(name, self._templates):
                     listing.templates[name] = template_text(path)
@@ -63,7 +63,7 @@ class Case:
     def _walk(self, folder: Path, prefix: str, above: tuple[Path, ...]) -> Iterator[tuple[str, Path]]:
         """Links are followed, so that no run can write through one to a file that another reads."""
         if (real := folder.resolve()) in above:
-            raise AdapterError(f"{folder} links to a folder that holds it. Remove the link, or name it in ignore=.")
+            raise InputError(f"{folder} links to a folder that holds it. Remove the link, or name it in ignore=.")
         for path in sorted(folder.iterdir()):
             name, is_folder = prefix + path.name, path.is_dir()
             if not _matches(name, self._ignore) and not (is_folder and path.resolve() == self._runs):
@@ -77,7 +77,7 @@ def template_text(path: Path) -> str:
     """Bytes that are not UTF-8 pass through as they are."""
     text = path.read_bytes().decode("utf-8-sig", "surrogateescape")
     if "\0" in text:
-        raise AdapterError(f"The template {path} is in UTF-16, or is not text. Save it as UTF-8.")
+        raise InputError(f"The template {path} is in UTF-16, or is not text. Save it as UTF-8.")
     return text
 
 

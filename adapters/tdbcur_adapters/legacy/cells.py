@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_wrap import InputError
 
 MOST_REPEATS, JUDGED_CHARACTERS = 2**26, 2**14
 REAL = r"(?:\d+\.?\d*|\.\d+)(?:[edq][+-]?\d+)?|nan|inf(?:inity)?"
@@ -88,12 +88,12 @@ def cells(line: str, place: str, dialect: Dialect) -> tuple[list[Any], bool]:
     if mark == "\t" and re.search(r",\s|\s,", bare):
         mark = ","
     if mark and re.search(rf'(?:^|[{mark}])"', bare):
-        raise AdapterError(f"{place} opens a quotation that it does not close. Write text with no line breaks.")
+        raise InputError(f"{place} opens a quotation that it does not close. Write text with no line breaks.")
     if re.search(r"\d,\d", bare):
         words = re.split(r"[\s;|]+", re.sub(r"\s*,\s+|\s+,", ",", bare) if mark == "," else bare)
         numeric = not re.search(r"[^\d\s.,;eEdD+-]|\d-\d", bare)
         if len(words) > 1 and (numeric or any(map(DECIMAL_COMMA.fullmatch, words))):
-            raise AdapterError(f"{place} {POINTS}.")
+            raise InputError(f"{place} {POINTS}.")
     if mark is None:
         return [each for word in WORDS.findall(line) for each in _cell(word, has_exponents)], False
     parts = re.findall(rf"((?:{WHOLE}|[^{mark}])*)[{mark}]", line.strip("|").rstrip(",; ") + mark)
@@ -112,7 +112,7 @@ def _cut(line: str, widths: tuple[int, ...], place: str) -> list[str]:
     line = line.rstrip()
     ends = range(0, len(line) + widths[0], widths[0]) if len(widths) == 1 else [0, *accumulate(widths)]
     if len(line) > ends[-1] and not Text(line.split()[0]).is_word:
-        raise AdapterError(f"{place} has {len(line)} characters, but width adds up to {ends[-1]}. Give every column's.")
+        raise InputError(f"{place} has {len(line)} characters, but width adds up to {ends[-1]}. Give every column's.")
     return [line[start:end].strip() for start, end in pairwise(ends) if start < len(line)]
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.legacy.stitch import stitch
 from tdbcur_adapters.states import Fields
+from tdbcur_wrap import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Cutter:
         except (IndexError, ValueError):
             grid = ()
         if not 1 <= len(grid) <= 3:
-            raise AdapterError(
+            raise InputError(
                 f"The shapes are {shapes}, which is not one grid of 1 to 3 dimensions. Give every array the grid's "
                 "shape, and name the grid's axes with axes= if some arrays have components."
             )

@@ -4,24 +4,23 @@ import contextlib
 import os
 import shlex
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import listed, mapping, positive, texts, whole
+from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_adapters.grids import positive, whole
 from tdbcur_adapters.legacy.case import Case
 from tdbcur_adapters.legacy.job import Job, Recipe
 from tdbcur_adapters.legacy.kept import FOLDER, Kept, version
 from tdbcur_adapters.legacy.process import run_program, tail, verdict
-from tdbcur_adapters.legacy.readers import make_reader, texts
+from tdbcur_adapters.legacy.readers import Reader
 from tdbcur_adapters.legacy.template import refuse_lookalikes
 from tdbcur_adapters.legacy.values import Derived, Values, padded, rounded
-from tdbcur_wrap import TdbCurWarning
+from tdbcur_wrap import InputError, TdbCurError
 
 File = str | os.PathLike[str]
 # Once this many runs agree on the size of the output, one that differs is at fault, even if it is the larger.
@@ -99,9 +98,11 @@ class Executable:
 
     Raises
     ------
+    InputError
+        If an argument cannot be used. A call raises it if a template or a sample's value cannot.
     TdbCurError
-        If an argument cannot be used. A call raises it if the program fails, hangs or leaves output that cannot be
-        read, with the command, the run's folder and the end of its logs.
+        From a call, if the program fails, hangs or leaves output that cannot be read. It gives the command, the run's
+        folder and the end of its logs.
 
     Examples
     --------
@@ -144,27 +145,28 @@ class Executable:
         timeout: float = 3600,
         folder: File = FOLDER,
     ) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"folder is {folder!r:.80}. Give the path of a folder for the runs.")
         self._folder = Path(folder).absolute()
-        if case is None and (templates or ignore):
-            raise AdapterError("templates and ignore name files within a case. Give case=, the folder to copy.")
-        listed = None if templates is None else texts("templates", templates)
+        if case is None and listed(templates) + listed(ignore):
+            raise InputError("templates and ignore name files within a case. Give case=, the folder to copy.")
+        filled = None if templates is None else texts("templates", templates)
         self._recipe = Recipe(
             command,
             template,
             (input, output, log),
-            [files] if isinstance(files, str | os.PathLike) else files,
-            None if case is None else Case(case, listed, texts("ignore", ignore), self._folder),
-            _mapping("arrays", arrays),
+            listed(files),
+            None if case is None else Case(case, filled, texts("ignore", ignore), self._folder),
+            mapping("arrays", arrays),
             self._folder,
         )
-        self._constants, self._derived = _mapping("constants", constants), _mapping("derived", derived)
+        self._constants, self._derived = mapping("constants", constants), mapping("derived", derived)
         if not all(map(callable, self._derived.values())):
-            raise AdapterError("derived holds something that is not a function. Give fixed values as constants.")
+            raise InputError("derived holds something that is not a function. Give fixed values as constants.")
         self._marks = texts("failure", failure), texts("success", success)
         self._tries, self._timeout = 1 + whole("retries", retries, 0), positive("timeout", timeout)
-        self._read = make_reader(
-            format, shape, order, dtype, skip, columns, width, header, fields, variable, time, missing
-        )
+        options = shape, order, dtype, skip, columns, width, header, fields, variable, time, missing
+        self._read = format if callable(format) else Reader(format, *options)
         self._warned_of: set[str] = set()
 
     def __call__(self, params: Mapping[str, Any], times: Array) -> Any:
@@ -188,11 +190,9 @@ class Executable:
             states, place = self._kept(job, times, fault_of) or self._made(job, times, fault_of)
         if unused:
             self._warned_of.update(unused)
-            warnings.warn(
+            warn(
                 f"The parameter {' and '.join(map(repr, unused))} is in no placeholder or array, so it has no effect "
-                f"on {Path(job.command[0]).name}. If it should have, write {{{{{unused[0]}}}}} in a template.",
-                TdbCurWarning,
-                stacklevel=3,
+                f"on {Path(job.command[0]).name}. If it should have, write {{{{{unused[0]}}}}} in a template."
             )
         return states, job, place
 
@@ -233,11 +233,12 @@ class Executable:
     def _output(self, job: Job, place: Kept, times: Array, fault_of: Callable[[Any], str]) -> Any:
         """A run that cannot be read stays kept, since the fault may lie with the reader's options."""
         try:
-            states = self._read(place.folder / job.output, times)
+            path = place.folder / job.output
+            states = self._read(path, times) if isinstance(self._read, Reader) else self._read(path)
         except MemoryError:
             raise
         except Exception as error:
-            ours = isinstance(error, AdapterError)
+            ours = isinstance(error, InputError)
             cause = str(error).removesuffix(".") if ours else f"reading {job.output} raised {error!r}"
             raise _Failed(f"ended with exit code 0, but {cause}", place.folder) from None if ours else error
         if fault := fault_of(states):
@@ -275,14 +276,14 @@ class OnOneGrid:
         """Raise if the program reads only a part of a long number. The same numbers are written short and long."""
         try:
             short, first, _ = self._program._states(params, times, spell=rounded)
-        except AdapterError:  # the rounded values may not be valid ones
+        except TdbCurError:  # the rounded values may not be valid ones
             return
         long, second, place = self._program._states(params, times, spell=padded)
         short, long = _flat(short), _flat(long)
         if first.written != second.written and (
             short.shape != long.shape or not np.abs(long - short).max() <= ROUND_OFF * np.abs(short).max()
         ):
-            raise AdapterError(
+            raise InputError(
                 f"{shlex.join(second.command)} gives another result when zeros are added to its numbers, so it seems "
                 "to read fields of a fixed width. Give each placeholder its field, as in {{k:10.3e}}. The input "
                 f"that was misread is in {place.folder}."
@@ -294,8 +295,8 @@ class _Failed(Exception):
         self.fault, self.folder = fault, folder
 
 
-def _error(job: Job, fault: str, folder: Path) -> AdapterError:
-    return AdapterError(f"{shlex.join(job.command)} {fault} Its folder is kept: {folder}{tail(folder, job.log)}")
+def _error(job: Job, fault: str, folder: Path) -> TdbCurError:
+    return TdbCurError(f"{shlex.join(job.command)} {fault} Its folder is kept: {folder}{tail(folder, job.log)}")
 
 
 def _short(size: int, usual: int) -> str:
@@ -309,19 +310,13 @@ def _flat(states: Any) -> Array:
     return np.ravel(parts)
 
 
-def _mapping(what: str, value: Any) -> dict[str, Any]:
-    try:
-        return dict(value or {})
-    except (TypeError, ValueError):
-        raise AdapterError(f"{what} is {value!r:.80}. Give a dict, or a table in TOML.") from None
-
-
 @contextlib.contextmanager
 def _naming_the_file() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise AdapterError(
+        wrong_path = isinstance(error, FileNotFoundError | FileExistsError | NotADirectoryError | PermissionError)
+        raise (InputError if wrong_path else TdbCurError)(
             f"Cannot use {error.filename or 'a file of the run'}: {error.strerror}. Check that it is there and may be "
             "used, make room, or give another folder=."
         ) from error

@@ -1,17 +1,14 @@
 """A random field as a study file declares it: on a grid's cells or a mesh's points, as a function of a sample."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import choice, existing_file, grid_shape, spacings
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_adapters.grids import grid_shape, spacings
 from tdbcur_adapters.legacy.read_text import read_text
-from tdbcur_adapters.legacy.readers import choice
-from tdbcur_wrap import RandomField
+from tdbcur_wrap import InputError, RandomField
 
 FIELD_KEYS = "cells", "spacing", "points", "inputs", "transform", "kernel", "length", "std", "mean", "variance", "terms"
 BASES = {"none": None, "exp": np.e, "exp10": 10.0}
@@ -30,7 +27,7 @@ class GridField:
         **more: Any,
     ) -> None:
         if (cells is None) == (points is None) or (cells is None) != (spacing is None):
-            raise AdapterError("Give cells and spacing, for a grid; or points, a file with a line for each point.")
+            raise InputError("Give cells and spacing, for a grid; or points, a file with a line for each point.")
         self.inputs, self._base = str(inputs), BASES[choice("transform", transform, tuple(BASES))]
         self._field = RandomField(_centres(cells, spacing) if points is None else _points(points), **more)
         self.terms = self._field.terms
@@ -41,17 +38,14 @@ class GridField:
 
 
 def _centres(cells: Any, spacing: Any) -> tuple[Array, ...]:
-    cells, spacing = (each if isinstance(each, list) else [each] for each in (cells, spacing))
-    shape, steps = grid_shape(cells), spacings(spacing)
-    if len(steps) not in (1, len(shape)):
-        raise AdapterError(f"spacing is {spacing!r}. Give one number, or one for each of the {len(shape)} axes.")
-    return tuple(step * (np.arange(size) + 0.5) for size, step in zip(shape, steps * len(shape), strict=False))
+    shape = grid_shape(cells)
+    return tuple(
+        step * (np.arange(size) + 0.5) for size, step in zip(shape, spacings(spacing, len(shape)), strict=True)
+    )
 
 
 def _points(name: Any) -> Array:
-    if not isinstance(name, str) or not Path(name).is_file():
-        raise AdapterError(f"points is {name!r:.80}, which is not a file. Give the path of one.")
-    rows = read_text(Path(name), 0, None, None, counted=False).rows
+    rows = read_text(existing_file("points", name), 0, None, None, counted=False).rows
     if len({len(row) for row in rows}) > 1:
-        raise AdapterError(f"The lines of {name} differ in length. Give one point's coordinates on each.")
+        raise InputError(f"The lines of {name} differ in length. Give one point's coordinates on each.")
     return np.array(rows)

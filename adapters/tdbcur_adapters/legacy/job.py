@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import existing_file, listed
 from tdbcur_adapters.legacy import kept
 from tdbcur_adapters.legacy.arrays import array_file
 from tdbcur_adapters.legacy.case import Case, Listing, template_text
 from tdbcur_adapters.legacy.process import STDERR, STDOUT
 from tdbcur_adapters.legacy.template import filled_command, filled_file, filled_name
 from tdbcur_adapters.legacy.values import Values
+from tdbcur_wrap import InputError
 
 STDIN = "stdin.txt"
 # A larger file of a case is taken for data, and is not searched for another tool's placeholders.
@@ -66,12 +67,12 @@ class Recipe:
         folder: Path,
     ) -> None:
         input, output, log = names
-        self._input, self._output = _name("input", input or STDIN), _name("output", output or STDOUT)
+        self._input, self._output = _name("input", input, STDIN), _name("output", output, STDOUT)
         self._log = None if log is None else _name("log", log)
-        self._files = [_existing("A file in files", each) for each in files]
+        self._files = [existing_file("A file in files", each) for each in files]
         self._arrays = {_name("A name in arrays", name): array_file(name, each) for name, each in arrays.items()}
         self._case, self._folder, self._piped = case, folder, input is None and template is not None
-        self._template = None if template is None else template_text(_existing("template", template))
+        self._template = None if template is None else template_text(existing_file("template", template))
         self._where = f"the template {Path(template or '').name}" + (f" for {input}" if input else "")
         own = self._own_names(self._input, self._output, self._log, list(self._arrays))
         self._command, self._programs = self._resolved(command, own | {self._input})
@@ -129,7 +130,7 @@ class Recipe:
         results = {output, log or output, STDOUT, STDERR, kept.RECORD}
         names = [input, *results, *arrays, *(path.name for path in self._files)]
         if len(set(names)) < len(names):
-            raise AdapterError(
+            raise InputError(
                 f"A run's folder would hold {sorted(names)}. Give each its own name, so that no old output is read."
             )
         return set(names) - ({input} if self._template is None else set())
@@ -138,7 +139,7 @@ class Recipe:
         """The command with whole paths, since it runs elsewhere; and the files in it, which identify the program."""
         if isinstance(command, str | os.PathLike):
             command = [command] if os.path.isfile(command) else _split(os.fspath(command))
-        program, *arguments = [str(each) for each in command] or [""]
+        program, *arguments = [str(each) for each in listed(command)] or [""]
         in_case = self._listing(own).paths
         paths = {
             each: Path(each).absolute()
@@ -151,9 +152,9 @@ class Recipe:
             return [os.path.join(".", os.path.normpath(program)), *arguments], list(paths.values())
         on_path, here = shutil.which(program), shutil.which(os.path.abspath(program))
         if on_path and here and not os.path.samefile(on_path, here):
-            raise AdapterError(f"{program!r} is both {on_path} and {here}. Give one of those paths.")
+            raise InputError(f"{program!r} is both {on_path} and {here}. Give one of those paths.")
         if not (found := on_path or here):
-            raise AdapterError(
+            raise InputError(
                 f"There is no program {program!r}, or it may not be executed. Put it on the PATH, or give its path."
             )
         return [os.path.abspath(found), *arguments], [Path(os.path.abspath(found)), *paths.values()]
@@ -171,22 +172,17 @@ def _split(command: str) -> list[str]:
     try:
         return shlex.split(command)
     except ValueError as error:
-        raise AdapterError(f"Cannot split the command {command!r}: {error}. Give a list of words.") from None
+        raise InputError(f"Cannot split the command {command!r}: {error}. Give a list of words.") from None
 
 
 def _encoded(text: str) -> bytes:
     return text.encode(errors="surrogateescape")
 
 
-def _name(what: str, name: Any) -> str:
+def _name(what: str, name: Any, default: str = "") -> str:
+    name = (name or default) if isinstance(name, str | None) else name
     if not isinstance(name, str) or os.path.isabs(name) or ".." in Path(name).parts or not Path(name).parts:
-        raise AdapterError(
+        raise InputError(
             f"{what} is {name!r}. Give a name within the run's own folder, so that runs never share a file."
         )
     return os.path.normpath(name)
-
-
-def _existing(what: str, path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
-        raise AdapterError(f"{what} is {path!r:.80}, which is not a file. Give the path of one.")
-    return Path(path).absolute()

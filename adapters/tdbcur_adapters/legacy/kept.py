@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_wrap import InputError
 
 FOLDER, RECORD = "tdbcur-runs", "tdbcur-run.json"
 FORMAT, FORMAT_VERSION = "tdbcur-wrap run", 2
@@ -103,10 +103,12 @@ class Kept:
         try:
             record = json.loads((self.folder / RECORD).read_bytes())
             if record["format_version"] > FORMAT_VERSION:
-                raise AdapterError(
+                raise InputError(
                     f"{self.folder} is from a newer release. Upgrade tdbcur-wrap, or give another folder=."
                 )
             return record["output"] == digest(self.folder / self._output) and self._read_the_same(record)
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, TypeError):
             return False
 

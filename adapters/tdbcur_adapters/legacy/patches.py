@@ -1,14 +1,13 @@
 """Hooks for a compiled, local step routine that accepts a grid of any size."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import choice, function, listed, mapping, whole
+from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.grids import whole
 from tdbcur_adapters.legacy.corners import Fit, fit, inner_rows
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
 from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel, Params, each_sample, least_seconds
@@ -16,7 +15,7 @@ from tdbcur_adapters.legacy.sharing import MANY, Sharing
 from tdbcur_adapters.legacy.stacks import Samples, Stacks
 from tdbcur_adapters.legacy.stitch import near_walls
 from tdbcur_adapters.states import Fields, flattened, like, some_samples, timed, transposed
-from tdbcur_wrap import TdbCurWarning, hookimpl
+from tdbcur_wrap import InputError, hookimpl
 
 # Cells tried when the kernel is examined, in groups: a small grid holds one group.
 GROUPS, GROUP = 24, 48
@@ -51,7 +50,7 @@ class Patches:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument cannot be used. A `reach` that is too small is refused as a run begins.
 
     Examples
@@ -71,18 +70,14 @@ class Patches:
         axes: tuple[int, ...] | None = None,
         order: str = "C",
     ) -> None:
-        if not callable(step):
-            raise AdapterError(f"step is {type(step).__name__}. Give a function step(t, dt, u, fields, params).")
-        if order not in ("C", "F"):
-            raise AdapterError(f"order is {order!r}. Give 'C' or 'F'.")
-        if fields is not None and not isinstance(fields, Mapping):
-            raise AdapterError(f"fields is a {type(fields).__name__}. Give a dict of arrays over the grid.")
-        self._step, self._reach = step, whole("reach", reach, 1)
-        self._order: Any = order
-        self._coefficients = {
-            name: np.array(values, order="F" if order == "F" else "C") for name, values in (fields or {}).items()
-        }
-        grid_axes = None if axes is None else [whole("An axis", axis) for axis in np.atleast_1d(axes)]
+        self._step = function("step", step, "a function step(t, dt, u, fields, params)")
+        self._reach, self._order = whole("reach", reach, 1), choice("order", order, ("C", "F"))
+        given = mapping("fields", fields)
+        try:
+            self._coefficients = {name: np.array(each, order=self._order) for name, each in given.items()}
+        except ValueError as error:
+            raise InputError(f"fields holds what is no array: {error} Give arrays over the grid.") from None
+        grid_axes = None if axes is None else [whole("An axis", axis) for axis in listed(axes)]
         self._cutter = Cutter(self._coefficients, grid_axes, order)
         self._start_afresh()
 
@@ -163,7 +158,7 @@ class Patches:
         sizes = np.maximum.reduceat(np.maximum(abs(whole_grid), abs(state[:, 0])), fields.bounds[:-1])
         allowed = np.repeat(np.finfo(state.dtype).eps ** AGREEMENT_POWER * sizes, np.diff(fields.bounds))
         if (abs(self.step_columns(t, dt, state[:, :1], first, y0_shape)[:, 0] - whole_grid) > allowed).any():
-            raise AdapterError(
+            raise InputError(
                 "The kernel is not repeatable: it carries state from one call to the next, as in a COMMON block or a "
                 "SAVE or static variable. Set all such state in every call, and put earlier time levels in y0."
             )
@@ -232,12 +227,10 @@ class Patches:
                 f"About {WHOLE_SAMPLES} samples run on the whole grid, a call for each step, which is too many for "
                 f"{count:,} samples. Let the kernel take several steps in a call, and multiply dt and reach by as many."
             )
-            warnings.warn(
+            warn(
                 f"A call of the kernel takes {1e3 * call:.2g} ms on a few cells, and {1e3 * whole_seconds:.2g} ms on "
                 "the whole grid. So expect this run to be slower than a loop that takes all of a sample's steps in one "
-                f"call. {advice}",
-                TdbCurWarning,
-                stacklevel=2,
+                f"call. {advice}"
             )
 
     def _explain(
@@ -252,12 +245,12 @@ class Patches:
             if abs(self.step_columns(t, dt, changed, params, y0_shape)[row, 0] - before) <= allowed[row]:
                 break
         if reach > self._reach:
-            raise AdapterError(
+            raise InputError(
                 f"reach={self._reach} is too small: at row {row} one step reads {reach} cells away or more. Count "
                 "every stage of the step. If it reads the whole grid, as an implicit step does, write the "
                 "hook residual_rows or use Sealed."
             )
-        raise AdapterError(
+        raise InputError(
             f"The kernel gives another result for row {row} on a small grid that holds all it reads. It seems to "
             "derive its spacing or a position from the array's size or index. Pass the spacing as a constant, and "
             "positions and coefficients through `fields`."
@@ -275,11 +268,9 @@ class Patches:
                 try:
                     self._on(cut, *calls[0], start.copy(), without)
                 except KeyError:
-                    warnings.warn(
+                    warn(
                         f"The step asks for the parameter {name!r}, but changing it had no effect near y0. If it "
-                        "should have, look for compiled code that froze it as a global, and pass it as an argument.",
-                        TdbCurWarning,
-                        stacklevel=2,
+                        "should have, look for compiled code that froze it as a global, and pass it as an argument."
                     )
 
     def _on(self, cut: Cut, t: float, dt: float, samples: Array, params: Params) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array
+from tdbcur_wrap import InputError
 
 # What MODFLOW writes for a cell that is inactive or dry is ±1e30.
 MODFLOW_EMPTY = 1e29
@@ -38,9 +38,9 @@ def fortran_records(path: Path, dtype: np.dtype[Any]) -> list[bytes]:
     data, big = path.read_bytes(), dtype.str[0] == ">"
     found, whole = records(data, "big" if big else "little")
     if not whole and is_sequential(data):
-        raise AdapterError(f"{path} has the other byte order. Give dtype='{'<' if big else '>'}{dtype.str[1:]}'.")
+        raise InputError(f"{path} has the other byte order. Give dtype='{'<' if big else '>'}{dtype.str[1:]}'.")
     if not whole:
-        raise AdapterError(
+        raise InputError(
             f"{path}: record {len(found) + 1} is cut short or has no markers. For access='stream' use format='raw'."
         )
     return found
@@ -48,7 +48,7 @@ def fortran_records(path: Path, dtype: np.dtype[Any]) -> list[bytes]:
 
 def numbers(path: Path, data: bytes, dtype: np.dtype[Any]) -> Array:
     if len(data) % dtype.itemsize:
-        raise AdapterError(
+        raise InputError(
             f"{path} has {len(data):,} bytes where whole {dtype} values belong, so it is cut short or of another "
             "type. Check dtype, skip and header."
         )
@@ -59,7 +59,7 @@ def with_headers(path: Path, data: bytes, header: np.dtype[Any], dtype: np.dtype
     """Records of a `header` and `size` `values`."""
     record = np.dtype([("header", header), ("values", dtype, (size,))])
     if len(data) % record.itemsize:
-        raise AdapterError(
+        raise InputError(
             f"{path} has {len(data):,} bytes, which are not whole records of {header.itemsize} bytes of header and "
             f"{size:,} {dtype} values. It is cut short, or header, shape, dtype or skip is wrong."
         )
@@ -103,7 +103,7 @@ def modflow_arrays(path: Path) -> dict[str, tuple[Array, Array]]:
     data = b"".join(records(data, "little")[0]) if is_sequential(data) else data
     real = next((real for real in ("<f8", "<f4") if _modflow_header(data, 0, real) is not None), None)
     if real is None:
-        raise AdapterError(f"{path} does not start as MODFLOW's heads or concentrations do. Check output and format.")
+        raise InputError(f"{path} does not start as MODFLOW's heads or concentrations do. Check output and format.")
     layers: dict[str, dict[float, list[Array]]] = {}
     start = 0
     while start < len(data):
@@ -111,9 +111,7 @@ def modflow_arrays(path: Path) -> dict[str, tuple[Array, Array]]:
         shape = (0, 0) if head is None else (int(head["rows"]), int(head["columns"]))
         end = start + (0 if head is None else head.nbytes) + shape[0] * shape[1] * np.dtype(real).itemsize
         if head is None or end > len(data):
-            raise AdapterError(
-                f"{path} is cut short or damaged in the record at byte {start:,}. See the program's log."
-            )
+            raise InputError(f"{path} is cut short or damaged in the record at byte {start:,}. See the program's log.")
         values = np.frombuffer(data, real, shape[0] * shape[1], start + head.nbytes).reshape(shape)
         layers.setdefault(head["text"].decode().strip(), {}).setdefault(float(head["time"]), []).append(values)
         start = end
@@ -133,7 +131,7 @@ def _modflow_header(data: bytes, start: int, real: str) -> Any:
 
 def _stacked(path: Path, by_time: dict[float, list[Array]], real: str) -> tuple[Array, Array]:
     if len({(len(layers), layer.shape) for layers in by_time.values() for layer in layers}) > 1:
-        raise AdapterError(f"{path} has more layers or cells at one time than at another. It may be cut short.")
+        raise InputError(f"{path} has more layers or cells at one time than at another. It may be cut short.")
     states = np.array(list(by_time.values()))
     states = states.reshape(len(states), *([size for size in states.shape[1:] if size > 1] or [1]))
     return np.array(list(by_time), real), np.ma.masked_where(np.abs(states) > MODFLOW_EMPTY, states)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array
+from tdbcur_wrap import InputError
 
 # What NetCDF leaves in a real variable that was never written.
 DEFAULT_FILL = 9.969209968386869e36
@@ -50,16 +50,16 @@ def variables(path: Path) -> Iterator[dict[str, Variable]]:
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"CDF\x05":
-        raise AdapterError(f"{path} is in NetCDF's CDF-5 format, which is not read. Write NetCDF-4 or the classic one.")
+        raise InputError(f"{path} is in NetCDF's CDF-5 format, which is not read. Write NetCDF-4 or the classic one.")
     if not start.startswith(b"CDF") and not h5py.is_hdf5(path):
-        raise AdapterError(f"{path} is neither NetCDF nor HDF5. Check output and format.")
+        raise InputError(f"{path} is neither NetCDF nor HDF5. Check output and format.")
     try:
         with (_classic if start.startswith(b"CDF") else _hdf5)(path) as found:
             yield found
-    except (AdapterError, MemoryError):
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # damage is reported under many types
-        raise AdapterError(f"{path} is cut short or damaged ({error}). See that the program closes it.") from None
+        raise InputError(f"{path} is cut short or damaged ({error}). See that the program closes it.") from None
 
 
 def time_of(variable: Variable, found: Mapping[str, Variable]) -> tuple[int | None, str | None]:
@@ -95,7 +95,7 @@ def _hdf5(path: Path) -> Iterator[dict[str, Variable]]:
     def visit(name: str, item: Any) -> None:
         def load() -> Array:
             if item.size and not item.is_virtual and not item.id.get_storage_size():
-                raise AdapterError(f"{path} has {name!r}, but nothing was written to it. See the program's log.")
+                raise InputError(f"{path} has {name!r}, but nothing was written to it. See the program's log.")
             return item[()]
 
         if isinstance(item, h5py.Dataset) and BARE_DIMENSION not in _text(item.attrs.get("NAME")):

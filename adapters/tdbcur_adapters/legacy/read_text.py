@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.legacy.cells import POINTS, Dialect, Text, cells, dialect_of
+from tdbcur_wrap import InputError
 
 MOST_BYTES = 2**30
 PLAIN = re.compile(r"[\d\s.eE+-]*", re.ASCII)
@@ -75,15 +75,15 @@ def read_text(
         if worst := next((line for line in lines if not line.is_caption), None) or next(
             filter(_has_numbers, lines), None
         ):
-            raise AdapterError(f"{path}, line {worst.number} {_fault(worst, columns)}")
-        raise AdapterError(f"{path} holds no numbers. Check output and skip.")
+            raise InputError(f"{path}, line {worst.number} {_fault(worst, columns)}")
+        raise InputError(f"{path} holds no numbers. Check output and skip.")
     if headings and len(first.cells) != len(headings):
-        raise AdapterError(
+        raise InputError(
             f"{path}, line {first.number} has {len(first.cells)} columns, but there are {len(headings)} headings. "
             "Give columns by their places, counted from 0."
         )
     if usual and not counted and SUMMARY.fullmatch(label := last.cells[usual[0]]) and last is not first:
-        raise AdapterError(f"{path}, line {last.number} is a {label!r} of the others. Leave it out, or give shape=.")
+        raise InputError(f"{path}, line {last.number} is a {label!r} of the others. Leave it out, or give shape=.")
 
     def is_passed_over(line: _Line) -> bool:
         if counted:
@@ -108,12 +108,12 @@ def read_text(
                     f"has words and numbers in other columns than line {first.number}. If it is a caption, pass over "
                     "it with skip= or give shape=; if not, give format= a function."
                 )
-                raise AdapterError(f"{path}, line {line.number} {fault}")
+                raise InputError(f"{path}, line {line.number} {fault}")
             passed.append(line.number)
             gap += 2
             continue
         if columns and len(line.cells) != len(first.cells) and not counted and (not usual or max(columns) >= 0):
-            raise AdapterError(
+            raise InputError(
                 f"{path}, line {line.number} has {len(line.cells)} columns, and line {first.number} has "
                 f"{len(first.cells)}. Pass over a header with skip=, or give shape= if the lines may differ."
             )
@@ -124,7 +124,7 @@ def read_text(
         rows.append(np.array([line.cells[i] for i in columns]) if columns else np.asarray(line.cells))
     lengths = {len(line.cells) for line in usable if line.labels == usual}
     if usual and columns and max(columns) >= 0 and len(lengths) > 1:
-        raise AdapterError(f"{path} has labels, and lines of different lengths. Count columns from the end, as in -1.")
+        raise InputError(f"{path} has labels, and lines of different lengths. Count columns from the end, as in -1.")
     some = ", ".join(map(str, passed[:8])) + ", …" * (len(passed) > 8)
     return Table(rows, blocks, firm, f" These lines were taken for captions: {some}." * bool(passed))
 
@@ -141,7 +141,7 @@ def _headings(
                 found = [fold(str(cell)) for cell in row]
                 if all(found.count(fold(name)) == 1 for name in names):
                     return number, row, tuple(found.index(fold(c)) if isinstance(c, str) else c for c in wanted)
-    raise AdapterError(f"{path} has no line with the headings {names}, once each. Check columns.")
+    raise InputError(f"{path} has no line with the headings {names}, once each. Check columns.")
 
 
 def _lines(path: Path, whole_lines: list[str], skip: int, dialect: Dialect, headings: list[Any]) -> list[_Line]:
@@ -157,7 +157,7 @@ def _lines(path: Path, whole_lines: list[str], skip: int, dialect: Dialect, head
     # Two headings show that a comma parts two columns.
     two_columns = len(headings) == 2 or any(line.parted and line.labels == (0, 1) for line in lines)
     if only_commas and not two_columns and not all(line.is_caption for line in lines):
-        raise AdapterError(f"{path} {POINTS}.")
+        raise InputError(f"{path} {POINTS}.")
     # A separator at the end of a line leaves an empty cell, if other lines have one there.
     closed = [len(line.cells) for line, end in zip(lines, open_ended, strict=True) if line.parted and not end]
     full = max([len(headings), *closed])
@@ -210,7 +210,7 @@ def _fault(line: _Line, columns: tuple[int, ...] | None) -> str | None:
 
 def _decoded(path: Path) -> str:
     if path.stat().st_size > MOST_BYTES:
-        raise AdapterError(f"{path} is over {MOST_BYTES:,} bytes of text. Write a binary format.")
+        raise InputError(f"{path} is over {MOST_BYTES:,} bytes of text. Write a binary format.")
     raw = path.read_bytes()
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = raw.decode("utf-16", "replace")
@@ -220,5 +220,5 @@ def _decoded(path: Path) -> str:
         except UnicodeDecodeError:
             text = raw.decode("cp1252", "replace")
     if "\0" in text:
-        raise AdapterError(f"{path} is binary, or UTF-16 with no byte-order mark. Give its format=, or write UTF-8.")
+        raise InputError(f"{path} is binary, or UTF-16 with no byte-order mark. Give its format=, or write UTF-8.")
     return COLOUR.sub("", text).rstrip("\x1a")

@@ -1,19 +1,19 @@
 """Read a program's output as one state for each time."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import choice, listed, number_type, whole
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_adapters.grids import whole
 from tdbcur_adapters.legacy import read_binary, read_named
 from tdbcur_adapters.legacy.arrange import Arrangement, picked
 from tdbcur_adapters.legacy.read_text import Table, read_text
+from tdbcur_wrap import InputError
 
 NAMED = "netcdf", "hdf5", "modflow"
 FORMATS = "text", "npy", "raw", "fortran", *NAMED
@@ -22,25 +22,52 @@ USED_BY = {"width": ("text",), "header": ("raw", "fortran"), "variable": NAMED, 
 SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF\r\n": "hdf5", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
 
 
-@dataclass
 class Reader:
     """`Executable` describes the options."""
 
-    format: str
-    shape: tuple[int, ...] | None
-    order: Any
-    dtype: np.dtype[Any]
-    skip: int
-    columns: tuple[int | str, ...] | None
-    widths: tuple[int, ...] | None
-    header: np.dtype[Any] | None
-    fields: tuple[str, ...] | None
-    variable: str | None
-    time: int | str | None
-    missing: float | None
-    # What the user has left open of a binary type. The first output that suits the type settles it.
-    size_is_open: bool
-    order_is_open: bool
+    def __init__(
+        self,
+        format: Any,
+        shape: Any,
+        order: Any,
+        dtype: Any,
+        skip: Any,
+        columns: Any,
+        width: Any,
+        header: Any,
+        fields: Any,
+        variable: Any,
+        time: Any,
+        missing: Any,
+    ) -> None:
+        self.format: str = choice("format", format, FORMATS)
+        for name, value in {"width": width, "header": header, "variable": variable, "missing": missing}.items():
+            if value is not None and format not in USED_BY[name]:
+                raise InputError(f"{name} has no use with format={format!r}. It is for {' and '.join(USED_BY[name])}.")
+        if format != "text" and columns is not None:
+            raise InputError(f"columns has no use with format={format!r}. Leave it out, or give format= a function.")
+        names = tuple(map(str, listed(fields)))
+        if isinstance(fields, str) or not (fields is None or np.iterable(fields)) or len(set(names)) < len(names):
+            raise InputError(f"fields is {fields!r}. Give a list of distinct names.")
+        if variable is not None and (names or not isinstance(variable, str)):
+            raise InputError(f"variable is {variable!r}. Give one name; or give several in fields, and no variable.")
+        if missing is not None and not (isinstance(missing, int | float | np.number) and np.isfinite(missing)):
+            raise InputError(f"missing is {missing!r}. Give a finite number.")
+        header = None if header is None else _header(header, shape)
+        if not isinstance(time, str):
+            time = None if time is None else whole("time", time)
+            if time and (header is not None or format == "modflow"):
+                raise InputError(f"time is {time}, but records follow one another. Give 0, or leave it out.")
+        elif format not in ("netcdf", "hdf5") and (header is None or time not in (header.names or ())):
+            raise InputError(f"time is {time!r}. Give an axis, an entry of header, or a NetCDF or HDF5 variable.")
+        self.shape, self.widths = _wholes("A size in shape", shape, 1), _wholes("A width", width, 1)
+        self.order, self.skip = choice("order", order, ("C", "F")), whole("skip", skip, 0)
+        self.dtype = number_type("float64" if dtype is None else dtype)
+        self.columns = tuple(c if isinstance(c, str) else whole("A column", c) for c in listed(columns)) or None
+        self.header, self.fields, self.variable, self.time = header, names, variable, time
+        self.missing = None if missing is None else float(missing)
+        # What the user has left open of a binary type. The first output that suits the type settles it.
+        self.size_is_open, self.order_is_open = dtype is None, not str(dtype).startswith(("<", ">"))
 
     def __call__(self, path: Path, times: Array) -> Any:
         axis = self.time if isinstance(self.time, int) else None
@@ -65,7 +92,7 @@ class Reader:
         for signature, name in SIGNATURES.items():
             suits = self.format == name or {name, self.format} == {"netcdf", "hdf5"}
             if start.startswith(signature) and not suits and not self.skip:
-                raise AdapterError(f"{path} is in the {name} format, not {self.format}. Give format={name!r}.")
+                raise InputError(f"{path} is in the {name} format, not {self.format}. Give format={name!r}.")
 
     def _text(self, plan: Arrangement) -> list[Array]:
         table = read_text(plan.path, self.skip, self.columns, self.widths, self.shape is not None)
@@ -74,7 +101,7 @@ class Reader:
             return [replace(plan, fields=1).of_table(each, is_text=True)[:, 0] for each in tables]
         by_line = len(table.rows) in (plan.times, plan.times * plan.fields)
         if len(self.columns or ()) > plan.fields > 1 and plan.axis is None and not by_line:
-            raise AdapterError(
+            raise InputError(
                 f"columns picks more of {plan.path} than there are fields. Pick one column for each field, or give "
                 "time=0 if the fields come in turn."
             )
@@ -87,7 +114,7 @@ class Reader:
         else:
             parts = [path.read_bytes()[self.skip :]]
             if read_binary.is_sequential(parts[0]):
-                raise AdapterError(f"{path} holds Fortran records, with their lengths. Give format='fortran'.")
+                raise InputError(f"{path} holds Fortran records, with their lengths. Give format='fortran'.")
         if self.header is not None:
             return self._headed(plan, b"".join(parts), times)
         rows = [read_binary.numbers(path, part, self.dtype) for part in parts]
@@ -109,7 +136,7 @@ class Reader:
                 if isinstance(self.time, str):
                     records = _at_times(plan.path, records, self.time, size * plan.fields // each, times)
                 states = plan.of_values(records["values"].ravel())
-            except AdapterError as error:
+            except InputError as error:
                 errors.append(error)
             else:
                 self._require_type(plan.path, records["values"].tobytes(), fits=True)
@@ -120,7 +147,7 @@ class Reader:
         """`fits` says that the count of values agrees with `shape`, which confirms their size."""
         if self.order_is_open and data.strip(b"\0"):
             if other := read_binary.likelier_type(data, self.dtype, self.size_is_open and not fits):
-                raise AdapterError(
+                raise InputError(
                     f"{path} does not look like {self.dtype} values. Give dtype={other!r}, or "
                     f"dtype={self.dtype.str!r} if they are right as they are; and check skip and header."
                 )
@@ -154,126 +181,31 @@ class Reader:
     def _chosen(self, path: Path, found: Collection[str], likely: list[str]) -> list[str]:
         asked = self.fields or ([self.variable] if self.variable else likely)
         if not (self.fields or self.variable) and len(likely) != 1:
-            raise AdapterError(
+            raise InputError(
                 f"{path} holds {', '.join(found) or 'nothing'}. Name one in variable=, or some in fields=."
             )
         return [_one_of(path, name.upper() if self.format == "modflow" else name, found) for name in asked]
 
     def _filled(self, plan: Arrangement, name: str, values: Array) -> Array:
         if (count := int(np.ma.getmaskarray(values).sum())) and self.missing is None:
-            raise AdapterError(
+            raise InputError(
                 f"{plan.path} marks {count:,} of the {values.size:,} values of {name!r} as missing, inactive or dry. "
                 "If it should, give missing=, the value to put in their place."
             )
         mask = np.moveaxis(np.ma.getmaskarray(values), plan.axis, 0) if plan.axis is not None and count else None
         if count == values.size > 0 or (mask is not None and mask.reshape(len(mask), -1).all(axis=1).any()):
-            raise AdapterError(f"{plan.path} has a state of {name!r} with no values at all. See the program's log.")
+            raise InputError(f"{plan.path} has a state of {name!r} with no values at all. See the program's log.")
         plain = np.where(np.ma.getmaskarray(values), self.missing or 0, np.ma.getdata(values))
         return plan.of_array(plain)[:, 0]
 
 
-def make_reader(
-    format: Any,
-    shape: Any,
-    order: Any,
-    dtype: Any,
-    skip: Any,
-    columns: Any,
-    width: Any,
-    header: Any,
-    fields: Any,
-    variable: Any,
-    time: Any,
-    missing: Any,
-) -> Callable[[Path, Array], Any]:
-    """Check the options. The result takes the output's path and the times."""
-    if callable(format):
-        return _Own(format)
-    choice("format", format, FORMATS)
-    for name, value in {"width": width, "header": header, "variable": variable, "missing": missing}.items():
-        if value is not None and format not in USED_BY[name]:
-            raise AdapterError(f"{name} has no use with format={format!r}. It is for {' and '.join(USED_BY[name])}.")
-    if format != "text" and columns is not None:
-        raise AdapterError(f"columns has no use with format={format!r}. Leave it out, or give format= a function.")
-    if fields is not None and (isinstance(fields, str) or len({str(name) for name in fields}) != len(fields)):
-        raise AdapterError(f"fields is {fields!r}. Give a list of distinct names.")
-    if variable is not None and (fields or not isinstance(variable, str)):
-        raise AdapterError(f"variable is {variable!r}. Give one name; or give several in fields, and no variable.")
-    if missing is not None and not (isinstance(missing, int | float | np.number) and np.isfinite(missing)):
-        raise AdapterError(f"missing is {missing!r}. Give a finite number.")
-    header = None if header is None else _header(header, shape)
-    if not isinstance(time, str):
-        time = None if time is None else whole("time", time)
-        if time and (header is not None or format == "modflow"):
-            raise AdapterError(f"time is {time}, but records follow one another. Give 0, or leave it out.")
-    elif format not in ("netcdf", "hdf5") and (header is None or time not in (header.names or ())):
-        raise AdapterError(f"time is {time!r}. Give an axis, an entry of header, or a NetCDF or HDF5 variable.")
-    return Reader(
-        format,
-        _wholes("A size in shape", shape, 1),
-        choice("order", order, ("C", "F")),
-        number_type("float64" if dtype is None else dtype),
-        whole("skip", skip, 0),
-        _columns(columns),
-        _wholes("A width", width, 1),
-        header,
-        tuple(map(str, fields)) if fields else None,
-        variable,
-        time,
-        None if missing is None else float(missing),
-        size_is_open=dtype is None,
-        order_is_open=not str(dtype).startswith(("<", ">")),
-    )
-
-
-def choice(what: str, value: Any, known: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in known:
-        raise AdapterError(f"{what} is {value!r}. Give one of {', '.join(known)}.")
-    return value
-
-
-def number_type(dtype: Any) -> np.dtype[Any]:
-    try:
-        if np.dtype(dtype).kind in "iufc":
-            return np.dtype(dtype)
-    except (TypeError, ValueError, SyntaxError):
-        pass
-    raise AdapterError(f"dtype is {dtype!r}. Give a type of number, such as 'float32' or '>f8'.")
-
-
-def texts(what: str, value: Any) -> tuple[str, ...]:
-    """One text, or several."""
-    each = tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(text, str) and text.strip() for text in each):
-        raise AdapterError(f"{what} is {value!r:.80}. Give text, or a list of texts.")
-    return each
-
-
-@dataclass(frozen=True)
-class _Own:
-    read: Callable[[Path], Any]
-
-    def __call__(self, path: Path, times: Array) -> Any:
-        return self.read(path)
-
-
 def _wholes(what: str, values: Any, least: float = -math.inf) -> tuple[int, ...] | None:
-    return tuple(whole(what, each, least) for each in _listed(values)) or None
-
-
-def _columns(columns: Any) -> tuple[int | str, ...] | None:
-    return tuple(each if isinstance(each, str) else whole("A column", each) for each in _listed(columns)) or None
-
-
-def _listed(values: Any) -> list[Any]:
-    if values is None:
-        return []
-    return list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    return tuple(whole(what, each, least) for each in listed(values)) or None
 
 
 def _header(header: Any, shape: Any) -> np.dtype[Any]:
     if shape is None:
-        raise AdapterError("header needs shape=, the shape of one state, to tell where each record ends. Give it.")
+        raise InputError("header needs shape=, the shape of one state, to tell where each record ends. Give it.")
     if not isinstance(header, Mapping):
         return np.dtype(f"V{whole('header', header, 1)}")
     try:
@@ -281,19 +213,19 @@ def _header(header: Any, shape: Any) -> np.dtype[Any]:
             return dtype
     except (TypeError, ValueError, SyntaxError):
         pass
-    raise AdapterError(f"header is {header!r}. Give a count of bytes, or types by name: {{'step': 'i4', 't': 'f8'}}.")
+    raise InputError(f"header is {header!r}. Give a count of bytes, or types by name: {{'step': 'i4', 't': 'f8'}}.")
 
 
 def _at_times(path: Path, records: Array, name: str, per_time: int, times: Array) -> Array:
     held = records["header"][name]
     if len(held) % per_time or (held.reshape(-1, per_time) != held[::per_time, None]).any():
-        raise AdapterError(f"{path} does not have {per_time} record(s) for each time. Check header, shape and fields.")
+        raise InputError(f"{path} does not have {per_time} record(s) for each time. Check header, shape and fields.")
     return records.reshape(-1, per_time)[picked(path, held[::per_time], times)]
 
 
 def _one_of(path: Path, name: str, found: Collection[str]) -> str:
     if name.lstrip("/") not in found:
-        raise AdapterError(f"{path} has no variable {name!r}. It holds {', '.join(found) or 'nothing'}. Name one.")
+        raise InputError(f"{path} has no variable {name!r}. It holds {', '.join(found) or 'nothing'}. Name one.")
     return name.lstrip("/")
 
 
@@ -302,13 +234,13 @@ def _axis_along(path: Path, name: str, variable: read_named.Variable, clock: rea
     if any(clock.dimensions) and clock.dimensions[0] in variable.dimensions:
         return variable.dimensions.index(clock.dimensions[0])
     if (count := clock.values().size) not in shape:
-        raise AdapterError(f"{path} has {count} times, but {name!r} has shape {shape}. Check time and variable.")
+        raise InputError(f"{path} has {count} times, but {name!r} has shape {shape}. Check time and variable.")
     return int(shape.index(count))
 
 
 def _numeric(path: Path, values: Array) -> Array:
     if values.dtype.kind not in "biufc":
-        raise AdapterError(f"{path} holds {values.dtype} where numbers belong. Give format= a function that reads it.")
+        raise InputError(f"{path} holds {values.dtype} where numbers belong. Give format= a function that reads it.")
     return values
 
 
@@ -317,7 +249,7 @@ def _npy(path: Path) -> Array:
         with path.open("rb") as file:
             array, more = np.lib.format.read_array(file, allow_pickle=False), file.read(1)
     except Exception as error:  # a damaged header is reported under many types
-        raise AdapterError(f"{path} is not a whole .npy file of numbers: {error}. Check format.") from None
+        raise InputError(f"{path} is not a whole .npy file of numbers: {error}. Check format.") from None
     if more:
-        raise AdapterError(f"{path} has more after its first array. Save the states as one array.")
+        raise InputError(f"{path} has more after its first array. Save the states as one array.")
     return _numeric(path, array)

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.legacy.executable import Executable, OnOneGrid
-from tdbcur_wrap import hookimpl
+from tdbcur_wrap import InputError, hookimpl
 
 Run = Callable[[Mapping[str, Any], Array], Any]
 
@@ -24,7 +23,7 @@ class Sealed:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If either is not a function.
 
     Examples
@@ -68,5 +67,5 @@ class _Coarse:
 
 def _checked(name: str, run: Run) -> Run:
     if not callable(run):
-        raise AdapterError(f"{name} is {type(run).__name__}. Give a function (params, times), or an Executable.")
+        raise InputError(f"{name} is {type(run).__name__}. Give a function (params, times), or an Executable.")
     return OnOneGrid(run) if type(run) is Executable else run

@@ -4,19 +4,18 @@ A parameter that differs among the samples of a stack reaches the kernel as an a
 raises, or gives another result, that parameter is a *scalar*: only samples that agree on it share a call.
 """
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.legacy.corners import Fit
 from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel, Params
 from tdbcur_adapters.legacy.stacks import Samples, Stacks
 from tdbcur_adapters.legacy.stitch import NEAR
 from tdbcur_adapters.states import like
-from tdbcur_wrap import TdbCurWarning
 
 # Samples for each call, below which laying them out and checking them costs more than it saves.
 FEWEST = 4
@@ -49,7 +48,7 @@ class Sharing:
             # An error cannot have gone unseen before, but a difference can.
             slowed = self._kernel.costly and (self._tried or self._relied_on) and self.obstacle(samples.params)
             if slowed or (self._relied_on and result is not None):
-                _warn(
+                warn(
                     f"At t = {samples.t:.6g} the kernel no longer gave samples side by side the result of each alone. "
                     f"That step was redone, and the samples compared at earlier steps agreed. {_remedy(blamed)}"
                 )
@@ -148,9 +147,9 @@ class Sharing:
         if self.obstacle(samples.params):
             return
         if FEWEST * (int(self._labels(samples).max()) + 1) > samples.count:
-            _warn(f"{start} {_remedy(self.scalars)}")
+            warn(f"{start} {_remedy(self.scalars)}")
         elif stacks.in_corner:
-            _warn(
+            warn(
                 f"{start} Samples cannot share a call for rows in a corner or at an end of the grid, and these could "
                 f"not be fitted from other rows. To share calls, surround the grid with {NEAR * self._kernel.reach} "
                 "cells that stay zero, and mark its walls by a mask in `fields`."
@@ -187,7 +186,3 @@ def _agree(stacks: Stacks, samples: Samples, got: Array) -> bool:
     np.fmax.at(sizes, field, np.fmax.reduce(abs(expected)))
     allowed = np.finfo(got.dtype).eps ** AGREEMENT_POWER * np.nan_to_num(sizes, posinf=0)[field]
     return bool(((abs(got - expected) <= allowed) | ~(np.isfinite(got) | np.isfinite(expected))).all())
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, TdbCurWarning, stacklevel=2)

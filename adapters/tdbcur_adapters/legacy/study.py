@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import texts
 from tdbcur_adapters.legacy.executable import Executable
 from tdbcur_adapters.legacy.grid_field import FIELD_KEYS, GridField
-from tdbcur_adapters.legacy.readers import texts
 from tdbcur_adapters.legacy.sealed import Sealed
-from tdbcur_wrap import Problem, TdbCurError, draw, hookimpl
+from tdbcur_wrap import InputError, Problem, draw, hookimpl
 
 OPTIONS = "t_eval", "tol", "rank", "method", "on_failure", "weights", "witnesses", "seed", "workers"
 MODELS = "fine", "coarse"
@@ -44,12 +43,12 @@ def open_problem(path: Path) -> Problem | None:
 
 def _loaded(path: Path) -> dict[str, Any]:
     try:
-        if path.stat().st_size > MOST_BYTES:
-            raise AdapterError(f"{path} is over {MOST_BYTES:,} bytes. Put the samples in a file of their own.")
-        raw = path.read_bytes()
-        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        if path.stat().st_size <= MOST_BYTES:
+            raw = path.read_bytes()
+            return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except (OSError, ValueError, RecursionError) as error:
-        raise AdapterError(f"Cannot read {path}: {error}. Correct it, and save it as UTF-8.") from None
+        raise InputError(f"Cannot read {path}: {error}. Correct it, and save it as UTF-8.") from None
+    raise InputError(f"{path} is over {MOST_BYTES:,} bytes. Put the samples in a file of their own.")
 
 
 def _executable(where: str, shared: Any, own: Any, fields: dict[str, GridField], study: str) -> Executable:
@@ -61,8 +60,8 @@ def _executable(where: str, shared: Any, own: Any, fields: dict[str, GridField],
         if "case" in given:  # a new tol must not look like a new case
             given["ignore"] = [*texts("ignore", given.get("ignore", [])), study]
         return Executable(**given)
-    except (AdapterError, TypeError, ValueError, OSError) as error:
-        raise AdapterError(f"{where}: {error}") from None
+    except (TypeError, ValueError, OSError) as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def _random_fields(path: Path, tables: Any) -> dict[str, GridField]:
@@ -72,10 +71,10 @@ def _random_fields(path: Path, tables: Any) -> dict[str, GridField]:
         _require_keys(where := f"{path}, [random_fields.{name}]", table, FIELD_KEYS, ("length",))
         try:
             fields[name] = GridField(**table)
-        except TdbCurError as error:
-            raise AdapterError(f"{where}: {error}") from None
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
     if len({field.inputs for field in fields.values()}) < len(fields):
-        raise AdapterError(f"{path}: two random fields have the same inputs. Give each its own, as in inputs = 'eta'.")
+        raise InputError(f"{path}: two random fields have the same inputs. Give each its own, as in inputs = 'eta'.")
     return fields
 
 
@@ -98,7 +97,7 @@ def _samples(path: Path, samples: Any, fields: dict[str, GridField]) -> Any:
                 **{key: np.asarray(each, float) for key, each in table.items() if key != "distribution"}
             )
         except (TypeError, ValueError) as error:
-            raise AdapterError(
+            raise InputError(
                 f'{path}, parameter {name!r}: {error}. Write it as {{ distribution = "norm", loc = 1, scale = 0.1 }}.'
             ) from None
     inputs = {field.inputs: stats.norm(scale=np.ones(field.terms)) for field in fields.values()}
@@ -107,8 +106,8 @@ def _samples(path: Path, samples: Any, fields: dict[str, GridField]) -> Any:
 
 def _require_keys(where: str, table: Any, known: Collection[str], needed: Collection[str]) -> None:
     if not isinstance(table, dict):
-        raise AdapterError(f"{where} is {table!r:.60}. Give a table.")
+        raise InputError(f"{where} is {table!r:.60}. Give a table.")
     for key in table.keys() - set(known):
-        raise AdapterError(f"{where} has the unknown key {key!r}. The keys are {', '.join(known)}.")
+        raise InputError(f"{where} has the unknown key {key!r}. The keys are {', '.join(known)}.")
     for key in set(needed) - table.keys():
-        raise AdapterError(f"{where} lacks {key!r}. Add it.")
+        raise InputError(f"{where} lacks {key!r}. Add it.")

@@ -8,8 +8,8 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.legacy.values import Values, has_width, is_text, spelt
+from tdbcur_wrap import InputError
 
 PLACEHOLDER = re.compile(r"\{\{\s*([^{}\[\]]+?)\s*(?:\[(\d+)\]\s*(:[^{}]*?)?)?\s*\}\}")
 NAMELIST = re.compile(r"^\s*[&$]\w", re.MULTILINE)
@@ -48,8 +48,8 @@ class _Slot:
         source, end = self.match.string, self.match.end()
         return source[end : stop if (stop := source.find("\n", end)) >= 0 else None]
 
-    def refusal(self, where: str, remedy: str) -> AdapterError:
-        return AdapterError(f"The text {self.text!r} of {self.name!r} would change the structure of {where}. {remedy}")
+    def refusal(self, where: str, remedy: str) -> InputError:
+        return InputError(f"The text {self.text!r} of {self.name!r} would change the structure of {where}. {remedy}")
 
 
 def filled_file(template: str, values: Values, where: str, *, as_format_1: bool = False) -> str:
@@ -65,7 +65,7 @@ def filled_file(template: str, values: Values, where: str, *, as_format_1: bool 
         if slot.is_text:
             return _text_in_file(slot, where, namelist, xml, yaml)
         if not slot.spec and re.match(r"\{\{[^{}:]*\}\}", slot.after) and "." in slot.text:
-            raise AdapterError(
+            raise InputError(
                 f"In {where}, {match[0]} touches the next placeholder, so their digits would run together. Put a "
                 "blank between them, or give each its field, as in {{k:10.3e}}."
             )
@@ -110,7 +110,7 @@ def refuse_lookalikes(names: list[str], sources: Iterable[tuple[str, str]]) -> N
     marked = re.compile(rf"(?:\$\(?|\$?\{{+ *|%\(|([<~@%]) *){name}(?!\w)(?:\[\d+\])?(?(1) *[>~@%]| *[}})]*)")
     for where, text in sources:
         if found := next((each for each in marked.finditer(text) if f"</{each['name']}>" not in text), None):
-            raise AdapterError(
+            raise InputError(
                 f"The parameter {found['name']!r} is in no placeholder, but {where} has {found[0].strip()!r}, which "
                 f"would be left as it is. Write {{{{{found['name']}}}}}, in a file that is a template."
             )
@@ -123,13 +123,13 @@ def _slot(match: re.Match[str], values: Values, where: str) -> _Slot:
         name = name.rstrip()
     what = f"{match[0]} in {where}"
     if name not in values:
-        raise AdapterError(
+        raise InputError(
             f"{where[0].upper() + where[1:]} uses {match[0]}, but the names are {', '.join(map(repr, values))}. Use "
             "one" + (", or list the files to fill in templates=." if where.startswith("the case") else ".")
         )
     array = np.ravel(values[name])
     if index and int(index) >= len(array):
-        raise AdapterError(f"{what} is past the {len(array)} values of {name!r}. Count from 0.")
+        raise InputError(f"{what} is past the {len(array)} values of {name!r}. Count from 0.")
     text, spell = is_text(array), values.spell if name in values.params else repr
     chosen = (array[[int(index)]] if index else array).tolist()
     if text:
@@ -157,7 +157,7 @@ def _filled_argument(argument: str, values: Values, is_code: bool) -> str:
     def replacement(match: re.Match[str]) -> str:
         slot = _slot(match, values, "the command")
         if slot.is_text and ("\0" in slot.text or (match.start() == 0 and slot.text.startswith("-"))):
-            raise AdapterError(
+            raise InputError(
                 f"The text {slot.text!r} of {slot.name!r} could be read as an option. Write --name={match[0]}."
             )
         if slot.guarded and is_code:
@@ -198,7 +198,7 @@ def _open_quote(before: str) -> str:
 def _refuse_malformed(template: str, values: Values, where: str) -> None:
     for found in _unmatched(template):
         if found[1] in values:
-            raise AdapterError(
+            raise InputError(
                 f"{found[0].strip()!r} in {where} is a malformed placeholder. Write {{{{{found[1]}}}}}, "
                 f"{{{{{found[1]}[0]}}}} with one index counted from 0, or {{{{{found[1]}:10.3e}}}}."
             )

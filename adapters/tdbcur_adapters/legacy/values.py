@@ -2,15 +2,14 @@
 
 import functools
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_wrap import TdbCurWarning
+from tdbcur_wrap import InputError
 
 Derived = Mapping[str, Callable[[Mapping[str, Any]], Any]]
 WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0*(\d*)", re.DOTALL)
@@ -32,7 +31,7 @@ class Values(Mapping[str, Any]):
     ) -> None:
         fixed = {"times": times, "time_count": len(times), "t_end": times[-1], **constants}
         for name in (fixed.keys() | derived.keys()) & params.keys() | fixed.keys() & derived.keys():
-            raise AdapterError(
+            raise InputError(
                 f"{name!r} is more than one of a parameter, a constant, a derived value and a name for the times. "
                 "Rename one."
             )
@@ -58,7 +57,7 @@ class Values(Mapping[str, Any]):
         return len(self._known) + len(self._pending)
 
 
-class _Unknown(AdapterError, KeyError):
+class _Unknown(InputError, KeyError):
     __str__ = Exception.__str__
 
 
@@ -83,13 +82,13 @@ def spelt(value: Any, spec: str, what: str, spell: Callable[[float], str] = repr
     try:
         text = format(value, spec)
     except (TypeError, ValueError) as error:
-        raise AdapterError(
+        raise InputError(
             f"{what} cannot hold {value!r}: {error}. Give one of Python's format specifications, such as 10.3e."
         ) from None
     if len(text) > (_width(spec) or len(text)) or (isinstance(value, str) and value not in text):
-        raise AdapterError(f"{value!r} is too wide for {what}. Widen the field, or write fewer digits.")
+        raise InputError(f"{value!r} is too wide for {what}. Widen the field, or write fewer digits.")
     if isinstance(value, float) and value and not text.strip(" +-0.%"):
-        warnings.warn(f"{what} rounds a value to zero. Write more digits, or an exponent.", TdbCurWarning, stacklevel=2)
+        warn(f"{what} rounds a value to zero. Write more digits, or an exponent.")
     return text
 
 

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.arguments import grid_shape, numbers, spacings, whole
 from tdbcur_adapters.compiled.marching import Scheme, Steps
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.form import Form, Params, Rhs, broadcast
 from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.grids import grid_shape, spacings, whole
 from tdbcur_adapters.leaps import Leap, is_stock
 from tdbcur_adapters.operators import by_name, operand_shape
 from tdbcur_adapters.stencil.boundaries import sides_by_axis
 from tdbcur_adapters.stencil.ghosts import GhostTape
 from tdbcur_adapters.stencil.grid import Boundary, Grid, Offsets
-from tdbcur_wrap import hookimpl
+from tdbcur_wrap import InputError, hookimpl
 
 
 class Stencil:
@@ -40,7 +39,7 @@ class Stencil:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument cannot be used, or an axis is periodic for only some of the fields.
 
     Examples
@@ -67,11 +66,13 @@ class Stencil:
         self._boundaries = {name: sides_by_axis(each, len(shape)) for name, each in named.items()}
         periodic = {tuple(sides is None for sides in each) for each in self._boundaries.values()}
         if len(periodic) != 1:
-            raise AdapterError("boundary must make an axis periodic for every field, or for none. Give each the same.")
+            raise InputError("boundary must make an axis periodic for every field, or for none. Give each the same.")
         self._walled = not all(*periodic)
-        self._grid = Grid(shape, _spacing(spacing, len(shape)), *periodic)
-        stencils = {name: _Operator(name, each, self._grid) for name, each in by_name(operators).items()}
-        self._form = Form(rhs, stencils, {name: _on_grid(name, each, shape) for name, each in by_name(fields).items()})
+        self._grid = Grid(shape, None if spacing is None else spacings(spacing, len(shape)), *periodic)
+        stencils = {name: _Operator(name, each, self._grid) for name, each in by_name("operators", operators).items()}
+        self._form = Form(
+            rhs, stencils, {name: _on_grid(name, each, shape) for name, each in by_name("fields", fields).items()}
+        )
 
     @hookimpl
     def rhs_columns(self, t: float, state: Array, params: Params, y0_shape: Any) -> Any:
@@ -120,7 +121,7 @@ class Stencil:
     def _tape(self, t: float, params: Params, width: int, y0_shape: Any) -> GhostTape:
         shapes = y0_shape if isinstance(y0_shape, dict) else {None: y0_shape}
         if None not in self._boundaries and self._boundaries.keys() != shapes.keys():
-            raise AdapterError(
+            raise InputError(
                 f"boundary names the fields {list(self._boundaries)}, but y0 has {[*filter(None, shapes)]}. "
                 "Make y0 a dict with those names, and give each a boundary."
             )
@@ -133,7 +134,7 @@ class Stencil:
         own, size = self._grid.shape, self._grid.size
         if shape[-len(own) :] == own or shape[-1:] == (size,) or (len(shape) == 1 and shape[0] % size == 0):
             return int(np.prod(shape)) // size
-        raise AdapterError(
+        raise InputError(
             f"y0 has shape {shape}, but the grid has shape {own}. Give each field the grid's shape; "
             "several may be stacked along a first axis, or named in a dict."
         )
@@ -146,7 +147,7 @@ class _Operator:
     def __call__(self, tape: GhostTape | None, operand: Any) -> Any:
         rows, grid = operand_shape(self._name, operand)[0], self._grid
         if rows % grid.size or not rows:
-            raise AdapterError(
+            raise InputError(
                 f"Operator {self._name!r} is applied to {rows} rows, but the grid has {grid.size} points. "
                 "Apply it to one field, or to several stacked whole."
             )
@@ -157,17 +158,17 @@ class _Operator:
 
 def _offsets(name: str, weights: Any, dimensions: int) -> Offsets:
     if not isinstance(weights, Mapping) or not weights:
-        raise AdapterError(f"Operator {name!r} is not a dict of weights by offset. Give one such as {{(0, 1): 1.0}}.")
+        raise InputError(f"Operator {name!r} is not a dict of weights by offset. Give one such as {{(0, 1): 1.0}}.")
     pairs = []
     for key, weight in weights.items():
         offset = tuple(whole(f"An offset of operator {name!r}", i) for i in (key if isinstance(key, tuple) else [key]))
         if len(offset) != dimensions:
-            raise AdapterError(
+            raise InputError(
                 f"Operator {name!r} has the offset {key!r}, but the grid has {dimensions} axes. Give one number for "
                 "each; central, upwind and laplacian take one spacing for each."
             )
         if not isinstance(weight, int | float | complex | np.number) or not np.isfinite(weight):
-            raise AdapterError(
+            raise InputError(
                 f"Operator {name!r} has the weight {weight!r} at {key!r}. Give a finite number, and put any "
                 "coefficient that varies in `fields`."
             )
@@ -175,19 +176,10 @@ def _offsets(name: str, weights: Any, dimensions: int) -> Offsets:
     return tuple(pairs)
 
 
-def _spacing(spacing: Any, dimensions: int) -> tuple[float, ...] | None:
-    if spacing is None:
-        return None
-    steps = spacings(spacing)
-    if len(steps) not in (1, dimensions):
-        raise AdapterError(f"spacing is {spacing!r}, but the grid has {dimensions} axes. Give one, or one for each.")
-    return steps * (dimensions // len(steps))
-
-
 def _on_grid(name: str, values: Any, shape: tuple[int, ...]) -> Array:
-    field = np.asarray(values)
+    field = numbers(f"Field {name!r}", values, "Give one value for each point.")
     if field.shape == (np.prod(shape),) or field.shape[1:] == shape:
         return field
     if field.ndim != len(shape) or any(size not in (1, own) for size, own in zip(field.shape, shape, strict=True)):
-        raise AdapterError(f"Field {name!r} has shape {field.shape}, but the grid has {shape}. Give it that shape.")
+        raise InputError(f"Field {name!r} has shape {field.shape}, but the grid has {shape}. Give it that shape.")
     return np.broadcast_to(field, shape)

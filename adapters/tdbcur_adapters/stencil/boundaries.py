@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import choice, numbers
 from tdbcur_adapters.graph.nodes import Array
+from tdbcur_wrap import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +19,10 @@ class Wall:
     at: float = 0.5
 
     def __post_init__(self) -> None:
-        kind, places = type(self).__name__, (0.5, 1 if isinstance(self, Dirichlet) else 0)
-        if self.at not in places:
-            raise AdapterError(f"{kind}(at={self.at!r}) is not offered. Give at={places[0]} or at={places[1]}.")
+        kind = type(self).__name__
+        choice(f"{kind}'s at", self.at, (0.5, 1 if isinstance(self, Dirichlet) else 0))
         if not callable(self.value):
-            value = np.array(self.value)
-            if value.dtype.kind not in "biufc" or not np.isfinite(value).all():
-                raise AdapterError(f"{kind} has the value {self.value!r}. Give numbers, or a function of (t, params).")
+            value = numbers(f"{kind}'s value", self.value, "Give numbers, or a function of (t, params).", finite=True)
             object.__setattr__(self, "value", value)
 
     @property
@@ -40,7 +38,7 @@ class Wall:
                 raise ValueError
             return np.broadcast_to(value, (*side, count)).reshape(-1, count)
         except ValueError:
-            raise AdapterError(
+            raise InputError(
                 f"A {type(self).__name__} side of shape {side} has values of shape {value.shape}, for {width} samples. "
                 "Give an array the side's shape. A function's result has one more axis, the last, for the samples."
             ) from None
@@ -63,7 +61,7 @@ class Dirichlet(Wall):
 
     Raises
     ------
-    TdbCurError
+    InputError
         If `value` is not finite, or `at` is neither of those.
 
     Examples
@@ -89,7 +87,7 @@ class Neumann(Wall):
 
     Raises
     ------
-    TdbCurError
+    InputError
         If `value` is not finite, or `at` is neither of those.
 
     Examples
@@ -114,7 +112,7 @@ def sides_by_axis(boundary: Any, dimensions: int) -> tuple[Sides, ...]:
     if dimensions == 1 and len(boundary) == 2:
         return (_sides(boundary),)
     if len(boundary) != dimensions:
-        raise AdapterError(
+        raise InputError(
             f"boundary has {len(boundary)} entries, but the grid has {dimensions} axes. "
             "Give each axis one kind of boundary, or a (low, high) pair."
         )
@@ -124,12 +122,12 @@ def sides_by_axis(boundary: Any, dimensions: int) -> tuple[Sides, ...]:
 def _sides(entry: Any) -> Sides:
     pair = entry if isinstance(entry, list | tuple) else (entry, entry)
     if len(pair) != 2:
-        raise AdapterError(f"An axis has the boundary {entry!r}. Give one kind, or a (low, high) pair.")
+        raise InputError(f"An axis has the boundary {entry!r}. Give one kind, or a (low, high) pair.")
     low, high = map(_kind, pair)
     if low is None and high is None:
         return None
     if low is None or high is None:
-        raise AdapterError("An axis is periodic at one end only. Make it periodic at both ends, or at neither.")
+        raise InputError("An axis is periodic at one end only. Make it periodic at both ends, or at neither.")
     return low, high
 
 
@@ -138,6 +136,6 @@ def _kind(kind: Any) -> Wall | None:
         return kind
     if isinstance(kind, str) and kind.lower() in NAMED:
         return NAMED[kind.lower()]
-    raise AdapterError(
+    raise InputError(
         f"There is no boundary {kind!r}. Give {', '.join(map(repr, NAMED))}, Dirichlet(value) or Neumann(value)."
     )

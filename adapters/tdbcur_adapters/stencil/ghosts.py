@@ -8,10 +8,10 @@ recorded again on a padded grid.
 from collections.abc import Mapping
 from typing import Any
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Concatenate, Gather, Linear, Pointwise
 from tdbcur_adapters.graph.record import Recorded, Tape
 from tdbcur_adapters.stencil.grid import Boundary, Depth, Grid, Offsets
+from tdbcur_wrap import InputError
 
 
 class GhostTape(Tape):
@@ -61,7 +61,7 @@ class GhostTape(Tape):
         if (first := self._first_field(node)) is not None:
             rows = range(first * cells, (first + fields) * cells)
             return self.add(Gather(rows), (self._pad(arguments[0], depth),), len(rows)).node
-        raise AdapterError(
+        raise InputError(
             "rhs applies a stencil to rows that it has shifted or pieced together, which have no values beyond a "
             "wall. Write the shift as a stencil, and slice out whole fields only."
         )

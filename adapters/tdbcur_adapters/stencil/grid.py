@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Linear
 from tdbcur_adapters.stencil.boundaries import Neumann, Sides, Wall
+from tdbcur_wrap import InputError
 
 Depth = tuple[int, ...]
 Offsets = tuple[tuple[tuple[int, ...], complex], ...]
@@ -101,7 +101,7 @@ class Grid:
                 for layer in range(1, ghosts + 1):
                     mirror, factor, _ = wall.ghost(layer)
                     if mirror >= points:
-                        raise AdapterError(
+                        raise InputError(
                             f"The stencils reach {ghosts} cells beyond a wall, but that axis has only {points} points. "
                             "Use more points or narrower stencils."
                         )
@@ -116,7 +116,7 @@ class Grid:
         column[: depth[axis], 0] = [wall.ghost(layer)[2] for layer in range(depth[axis], 0, -1)]
         if isinstance(wall, Neumann):
             if self._spacing is None:
-                raise AdapterError("A Neumann value that is not zero needs the grid's spacing. Pass spacing=.")
+                raise InputError("A Neumann value that is not zero needs the grid's spacing. Pass spacing=.")
             column *= self._spacing[axis]
         return scipy.sparse.coo_array(column[::-1] if end else column)
 

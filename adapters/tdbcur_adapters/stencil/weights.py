@@ -4,8 +4,10 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.grids import axis_of, spacings, whole
+import numpy as np
+
+from tdbcur_adapters.arguments import axis_of, spacings, whole
+from tdbcur_wrap import InputError
 
 Weights = dict[tuple[int, ...], float]
 
@@ -31,7 +33,7 @@ def central(derivative: int, spacing: Any, *, order: int = 2, axis: int = 0) -> 
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument is out of range.
 
     Examples
@@ -40,7 +42,7 @@ def central(derivative: int, spacing: Any, *, order: int = 2, axis: int = 0) -> 
     {(-1,): 4.0, (0,): -8.0, (1,): 4.0}
     """
     if whole("order", order, 2) % 2:
-        raise AdapterError(f"order is {order}, but a central difference has an even one. Give 2, 4 or 6.")
+        raise InputError(f"order is {order}, but a central difference has an even one. Give 2, 4 or 6.")
     reach = (whole("derivative", derivative, 1) - 1) // 2 + order // 2
     return _weights(derivative, range(-reach, reach + 1), spacing, axis)
 
@@ -66,7 +68,7 @@ def upwind(spacing: Any, *, order: int = 1, axis: int = 0, wind: int = 1) -> Wei
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument is out of range.
 
     Examples
@@ -74,8 +76,8 @@ def upwind(spacing: Any, *, order: int = 1, axis: int = 0, wind: int = 1) -> Wei
     >>> upwind((1.0, 0.5), axis=1)
     {(0, -1): -2.0, (0, 0): 2.0}
     """
-    if wind not in (1, -1):
-        raise AdapterError(f"wind is {wind!r}. Give 1 or -1, and choose between the two with np.where.")
+    if np.iterable(wind) or wind not in (1, -1):
+        raise InputError(f"wind is {wind!r}. Give 1 or -1, and choose between the two with np.where.")
     behind = whole("order", order, 1) // 2 + 1
     offsets = range(-behind, order - behind + 1) if wind > 0 else range(behind - order, behind + 1)
     return _weights(1, offsets, spacing, axis)
@@ -98,7 +100,7 @@ def laplacian(spacing: Any, *, order: int = 2) -> Weights:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument is out of range.
 
     Examples

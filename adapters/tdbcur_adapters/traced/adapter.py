@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.errors import Escape, warn
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.guide import guide
 from tdbcur_adapters.graph.nodes import Array, Index
@@ -23,8 +23,7 @@ from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Params, Request, Trace, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Implicit, refusal, start_of
 from tdbcur_adapters.traced.summary import summary
-from tdbcur_wrap import hookimpl
-from tdbcur_wrap.errors import warn
+from tdbcur_wrap import InputError, hookimpl
 
 # Recordings kept at a time: one for each branch on t, and for each dt.
 KEPT = 32
@@ -47,7 +46,7 @@ class Traced:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If the function does not take those arguments. Code that cannot be recorded is refused as a run begins, with
         the file, the line and the remedy.
 
@@ -70,7 +69,7 @@ class Traced:
 
     def __init__(self, *, rhs: Callable[..., Any] | None = None, step: Callable[..., Any] | None = None) -> None:
         if (rhs is None) == (step is None):
-            raise AdapterError("Traced takes one function. Give rhs=f(t, u, params) or step=f(t, dt, u, params).")
+            raise InputError("Traced takes one function. Give rhs=f(t, u, params) or step=f(t, dt, u, params).")
         self._stepping = step is not None
         self._name, self._function = ("step", step) if self._stepping else ("rhs", rhs)
         _require_signature(self._name, self._function)
@@ -162,11 +161,14 @@ class Traced:
     ) -> Array:
         fields, samples, function = Fields(y0_shape), transposed(state), partial(timed, params, self._function)
         for position, flat in enumerate(samples):
-            with capturing(solutions[position]) if solutions else nullcontext():
-                parts = self._call(function, fields, dt, t, fields.split(flat), some_samples(params, position))
+            try:
+                with capturing(solutions[position]) if solutions else nullcontext():
+                    parts = self._call(function, fields, dt, t, fields.split(flat), some_samples(params, position))
+            except Escape as escape:  # it has kept a stand-in from a recording
+                escape.reraise()
             result = flattened(parts)
             if result.dtype.kind == "c" != flat.dtype.kind:
-                raise AdapterError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
+                raise InputError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
             if len(samples) == 1 and len(parts) > 1:  # a new array already
                 return result.astype(flat.dtype, copy=False)[:, None]
             flat[:] = result
@@ -322,13 +324,13 @@ def _require_signature(name: str, function: Any) -> None:
     wanted = ["t", "dt", "u", "params"] if name == "step" else ["t", "u", "params"]
     remedy = f"Give {name}=lambda {', '.join(wanted)}: ..., and call yours in it."
     if not callable(function):
-        raise AdapterError(f"{name} is {type(function).__name__}. {remedy}")
+        raise InputError(f"{name} is {type(function).__name__}. {remedy}")
     try:
         signature = inspect.signature(function)
         names = list(signature.bind(*wanted).arguments)
     except ValueError:  # compiled code may have none
         return
     except TypeError:
-        raise AdapterError(f"{name} takes {signature}, but is called with ({', '.join(wanted)}). {remedy}") from None
+        raise InputError(f"{name} takes {signature}, but is called with ({', '.join(wanted)}). {remedy}") from None
     if any(own in names and names.index(own) != i for i, own in enumerate(wanted[:-2])):
-        raise AdapterError(f"{name} takes {signature}, but the order must be ({', '.join(wanted)}). {remedy}")
+        raise InputError(f"{name} takes {signature}, but the order must be ({', '.join(wanted)}). {remedy}")

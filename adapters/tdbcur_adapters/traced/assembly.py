@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.affine import Unmapped, affine_map
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.arguments import function, numbers
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.entries import Entries
@@ -15,6 +15,7 @@ from tdbcur_adapters.traced.matrices import Matrix
 from tdbcur_adapters.traced.memory import paused
 from tdbcur_adapters.traced.refusal import start_of, users_line
 from tdbcur_adapters.traced.stand_ins import as_array, has_stand_in, lifted, refuse, watched
+from tdbcur_wrap import InputError
 
 
 def assembler(build: Callable[[Array], Any], coefficient: Any) -> Callable[[Any], Any]:
@@ -37,7 +38,7 @@ def assembler(build: Callable[[Array], Any], coefficient: Any) -> Callable[[Any]
 
     Raises
     ------
-    TdbCurError
+    InputError
         If `build` is not affine, or one entry reads more than about 500 values of `k`.
 
     Examples
@@ -47,11 +48,10 @@ def assembler(build: Callable[[Array], Any], coefficient: Any) -> Callable[[Any]
     >>> ring(np.array([1.0, 2.0, 4.0])).diagonal().tolist()
     [6.0, 4.0, 7.0]
     """
-    if not callable(build):
-        raise AdapterError(f"build is {type(build).__name__}. Give a function that assembles from a coefficient.")
-    example = np.asarray(coefficient)
-    if example.dtype.kind not in "biufc" or not example.size or not np.isfinite(example).all():
-        raise AdapterError("The coefficient must be an array of finite numbers. Give an example of what build takes.")
+    build = function("build", build, "a function that assembles from a coefficient")
+    remedy = "Give an example of what build takes."
+    if not (example := numbers("The coefficient", coefficient, remedy, finite=True)).size:
+        raise InputError(f"The coefficient is empty. {remedy}")
     return _Assembler(build, example.astype(np.result_type(example, float)))
 
 
@@ -63,9 +63,7 @@ class _Assembler:
         except Unmapped as error:
             place = start_of(build) or users_line()
             where = f"{place.file}, line {place.line}: " if place else ""
-            raise AdapterError(
-                f"{where}{error}" + (f"\n    {place.source}" if place and place.source else "")
-            ) from None
+            raise InputError(f"{where}{error}" + (f"\n    {place.source}" if place and place.source else "")) from None
 
     def __call__(self, k: Any) -> Any:
         if not has_stand_in(k):

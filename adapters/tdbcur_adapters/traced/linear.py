@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.nodes import Array, Linear
 from tdbcur_adapters.traced.refusal import labelled
@@ -25,6 +24,7 @@ from tdbcur_adapters.traced.stand_ins import (
     refuse,
     writable,
 )
+from tdbcur_wrap import InputError
 
 CONSTANT = "Only a solve may have a matrix that differs by sample: for inv(A) @ b, write solve(A, b). Or use Sealed."
 
@@ -41,7 +41,7 @@ def whole_array(function: Callable[..., Any], name: str, slot: int | str, argume
     dense = Dense(partial(_on_columns, function, slot, fixed, operand.shape), labelled(name), operand.size)
     try:
         dense.over_complex(dtype)
-    except AdapterError:
+    except InputError:
         refuse(f"{name}, which is not linear here", "Use a direct solve with constant coefficients, or use Sealed.")
     return fresh(recording().add(dense, [operand.rows()], example.size), example.shape, example.dtype)
 

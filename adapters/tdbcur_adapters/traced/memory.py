@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array, Gather, Graph, Node, Operation, Pointwise, Select, Strides, distinct
 from tdbcur_adapters.graph.program import Program, used_by
 from tdbcur_adapters.traced.example import Example
@@ -28,6 +29,7 @@ CHAIN = (
     "Each turn of this loop reads what the turn before wrote, so it is no operation on whole arrays. Read from a copy "
     "if you can. Write a sum with np.sum, and a sweep of elimination with scipy.linalg.solve_banded; or use Patches."
 )
+HIDDEN_STATE = "hidden state: a value kept from an earlier call"
 HIDDEN = "Put what is carried from step to step in y0, as another field, and take the time from t."
 
 
@@ -80,7 +82,7 @@ class Recorder:
 
     def refuse(self, what: str, remedy: str, kind: type[Refusal] = Refusal, place: Place | None = None) -> NoReturn:
         self.refused = self.refused or refusal(place or here(), what, remedy, kind)
-        raise self.refused
+        raise Escape(self.refused)
 
     def outside(self, value: Any, size: int | None, source: int = 0) -> int:
         self.nodes.append(Node(None, (), size))

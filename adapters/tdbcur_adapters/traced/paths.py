@@ -14,11 +14,12 @@ from itertools import groupby
 from types import TracebackType
 from typing import Any, NamedTuple, NoReturn
 
+from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.traced.ensemble import Ensemble
 from tdbcur_adapters.traced.journal import Journal, Slot, Snapshot, Unlike, Writes, joined, snapshot
 from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE
-from tdbcur_adapters.traced.memory import HIDDEN, Recorder
+from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
 from tdbcur_adapters.traced.numbers import Number
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Place, Refusal, here, is_library, users_frame
 from tdbcur_adapters.traced.source import ends_a_loop
@@ -132,7 +133,7 @@ class Paths:
         if single and x.id in self.facts:
             return self.facts[x.id]
         if sources & STALE:
-            recorder.refuse("hidden state: a value kept from an earlier call", HIDDEN)
+            recorder.refuse(HIDDEN_STATE, HIDDEN)
         if not sources & STATE and not (kind is Branch and self._is_in_a_loop(x)):
             if not sources & PARAMETER:
                 value = recorder.value_now(x.rows()).reshape(x.shape)[()]
@@ -225,7 +226,7 @@ class Paths:
         where = f"{place.file}, line {place.line}: " if place else ""
         message = f"{where}this test leads to an error for {who}. Correct those samples or leave them out."
         self._recorder.refused = Rejected(message + (f"\n    {place.source}" if place else ""))
-        raise self._recorder.refused
+        raise Escape(self._recorder.refused)
 
     def _fork(self, x: Any, ways: list[Way]) -> Any:
         self.prefer_rewritten()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.chains import collapsed
 from tdbcur_adapters.graph.hoist import Hoisted
 from tdbcur_adapters.graph.nodes import Array, Node
@@ -22,7 +23,7 @@ from tdbcur_adapters.traced.holders import Holders
 from tdbcur_adapters.traced.intercept import ONE_AT_A_TIME, intercepted
 from tdbcur_adapters.traced.journal import Held, Item, Writes
 from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE, TIME
-from tdbcur_adapters.traced.memory import HIDDEN, Recorder
+from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
 from tdbcur_adapters.traced.numbers import number
 from tdbcur_adapters.traced.paths import WHOLE, Again, Failed, Lessons, Paths, Rejected
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Implicit, Place, Raised, Refusal, innermost, refusal
@@ -127,6 +128,8 @@ def _attempt(request: Request, example: Example | None, lessons: Lessons) -> Tra
                 state, inputs, result = _once(recorder, holders, request)
                 if _make_stale(recorder, holders, prepared, kept):
                     state, inputs, result = _once(recorder, holders, request)
+        except Escape as escape:
+            escape.reraise()
         finally:
             Recorder.current = None
             holders.restore(before)
@@ -253,4 +256,4 @@ def _drop_stale(recorder: Recorder, template: Template, moved: dict[int, int], s
             recorder.nodes[old], recorder.values[old] = Node(None, (), rows), np.broadcast_to(False, (rows or 1, 1))
     if any(recorder.nodes[node].operation is None for node in stale):
         place = next(filter(None, map(recorder.places.get, sorted(stale))), None)
-        raise refusal(place, "hidden state: a value kept from an earlier call", HIDDEN)
+        raise refusal(place, HIDDEN_STATE, HIDDEN)

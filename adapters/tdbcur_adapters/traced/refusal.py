@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.traced.source import in_a_while_loop
+from tdbcur_wrap import InputError
 
 LIBRARIES = {"numpy", "scipy", "numba", "matplotlib", "pandas", "pluggy", "tdbcur_adapters", "tdbcur_wrap"}
 ENTRY = "tdbcur_adapters.traced.adapter"  # the module that calls the user's function
@@ -50,7 +50,7 @@ class Place(NamedTuple):
         return next((f"\n    {line}" for line in lines if re.match(rf"{name} *=[^=]", line)), "")
 
 
-class Refusal(AdapterError):
+class Refusal(InputError):
     """The function cannot be recorded."""
 
 

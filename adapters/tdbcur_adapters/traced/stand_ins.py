@@ -15,9 +15,10 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.lib.stride_tricks import as_strided
 from scipy.sparse import issparse
 
+from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array, Kernel, Pointwise
 from tdbcur_adapters.traced.loops import MOST_OPERANDS, PARAMETER, STATE, TIME
-from tdbcur_adapters.traced.memory import HIDDEN, Memory, Recorder, active
+from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Memory, Recorder, active
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, SAME_STEP, Branch, Refusal, here, refusal, users_frame
 
 # What each NumPy function records, and each ufunc's method other than a call. `functions` and others fill it.
@@ -63,7 +64,7 @@ class StandIn(NDArrayOperatorsMixin):
 
     def require_current(self) -> None:
         if self.recorder is not active():
-            raise refusal(here(), "hidden state: a value kept from an earlier call", HIDDEN)
+            raise Escape(refusal(here(), HIDDEN_STATE, HIDDEN))
         if self.recorder.loop and self.ndim:
             self.recorder.loop.give_up()
         if self.recorder.twins and self.ndim:
@@ -264,7 +265,7 @@ class Watched(np.ndarray[Any, Any]):
 def recording() -> Recorder:
     recorder = active()
     if recorder is None:
-        raise refusal(here(), "hidden state: a value kept from an earlier call", HIDDEN)
+        raise Escape(refusal(here(), HIDDEN_STATE, HIDDEN))
     return recorder
 
 

@@ -27,7 +27,7 @@ def from_pde(equation: Any, grid: Any) -> Any:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If the equation cannot be run as py-pde would run it.
 
     Examples

@@ -10,7 +10,7 @@ from pde.tools.expressions import SPECIAL_FUNCTIONS
 from sympy.core.function import AppliedUndef
 
 from tdbcur_pypde.walls import padding
-from tdbcur_wrap import TdbCurError, TdbCurWarning
+from tdbcur_wrap import InputError, TdbCurWarning
 
 # Each class's `evolution_rate`, in the names of its attributes. An operator's name ends with that of its condition.
 # The classes' own `expression` will not do: it rounds the values, and does not say which condition goes where.
@@ -48,13 +48,13 @@ class Equation(NamedTuple):
 def read_equation(equation: Any, grid: Any) -> Equation:
     kind = _kind(equation)
     if equation.is_sde:
-        raise TdbCurError("The equation has noise. Set noise=0, and put what is random in the samples.")
+        raise InputError("The equation has noise. Set noise=0, and put what is random in the samples.")
     if kind is not pde.PDE:
         if kind is pde.KuramotoSivashinskyPDE:
             _warn_if_backends_differ(equation, grid)
         return _built_in(equation, BUILT_IN[kind])
     if equation.post_step_hook:
-        raise TdbCurError("The equation has a post_step_hook, but only its rate is run. Put the hook's effect there.")
+        raise InputError("The equation has a post_step_hook, but only its rate is run. Put the hook's effect there.")
     return Equation({name: _written(equation, name) for name in equation.variables}, dict(equation.consts))
 
 
@@ -63,13 +63,13 @@ def _kind(equation: Any) -> type:
     name, remedy = type(equation).__name__, "Write the equation as pde.PDE({'u': '...'}, consts={...})."
     kind = next((each for each in type(equation).__mro__ if each is pde.PDE or each in BUILT_IN), None)
     if kind is None:
-        raise TdbCurError(f"The equation is a {name}, which is not a pde.PDE or one of py-pde's own. {remedy}")
+        raise InputError(f"The equation is a {name}, which is not a pde.PDE or one of py-pde's own. {remedy}")
     for method in dir(kind):
         if method.startswith("__") or method in HARMLESS or not callable(own := getattr(kind, method)):
             continue
         actual = getattr(equation, method)
         if getattr(actual, "__func__", actual) is not own:
-            raise TdbCurError(f"This {name} replaces {method}, so it may differ from a {kind.__name__}. {remedy}")
+            raise InputError(f"This {name} replaces {method}, so it may differ from a {kind.__name__}. {remedy}")
     return kind
 
 

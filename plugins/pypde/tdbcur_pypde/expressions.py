@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from sympy.core.function import Application, AppliedUndef
 
-from tdbcur_wrap import TdbCurError
+from tdbcur_wrap import InputError
 
 FOLDS: dict[Any, Any] = {
     sympy.Add: operator.add,
@@ -61,7 +61,7 @@ def translate(node: Any, names: Names) -> Term:
     if isinstance(node, sympy.Piecewise):
         return componentwise(_first_true, [translate(part, names) for pair in node.args for part in pair])
     if node.func not in FOLDS and not isinstance(node, (sympy.Pow, sympy.Rel, Application)):
-        raise TdbCurError(
+        raise InputError(
             f"{node} is a {type(node).__name__}, which has no value on a grid. Use py-pde's operators, such as d_dx "
             "and integral, and pointwise functions."
         )

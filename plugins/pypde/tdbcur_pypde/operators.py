@@ -8,7 +8,7 @@ import scipy.sparse
 from tdbcur_pypde.expressions import Call, Term, componentwise, spread, summed
 from tdbcur_pypde.stencils import find_operator, is_stock, stencil_matrix
 from tdbcur_pypde.walls import padding
-from tdbcur_wrap import TdbCurError
+from tdbcur_wrap import InputError
 
 
 class Operators:
@@ -49,7 +49,7 @@ class Operators:
         """stencil @ padded field = (stencil @ matrix) @ field + stencil @ offset + stencil[:, ghosts] @ ghost cells."""
         stencil, padded = stencil_matrix(self.grid, operator), padding(self.grid, bc, operator.rank_in)
         if not padded.known[stencil.indices].all():
-            raise TdbCurError(
+            raise InputError(
                 f"{operator.name!r} reads ghost cells that its boundary condition does not set. Give a condition for "
                 "every component, and use an operator that reads no corner."
             )
@@ -98,11 +98,11 @@ def _require(name: str, arguments: list[Term], vectors: list[bool]) -> None:
         return ", ".join("vector" if vector else "scalar" for vector in each)
 
     if (given := [argument.vector for argument in arguments]) != vectors:
-        raise TdbCurError(
+        raise InputError(
             f"The equation has {name}({kinds(given)}). Make it {name}({kinds(vectors)}). Only scalar fields can be "
             "unknowns, so give each component of a vector an equation of its own."
         )
 
 
-def _tensor(name: str) -> TdbCurError:
-    return TdbCurError(f"{name!r} takes or gives a tensor. Write the equation with scalars and vectors.")
+def _tensor(name: str) -> InputError:
+    return InputError(f"{name!r} takes or gives a tensor. Write the equation with scalars and vectors.")

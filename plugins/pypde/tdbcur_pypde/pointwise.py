@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from tdbcur_wrap import TdbCurError
+from tdbcur_wrap import InputError
 
 # NumPy's functions that are pointwise in every argument, and in the first alone. All ufuncs are too.
 IN_ALL = {np.where, np.clip, np.real, np.imag, np.copy, np.zeros_like, np.ones_like, np.full_like}
@@ -108,7 +108,7 @@ def call_pointwise(
         results = np.broadcast_arrays(*[function(*sample, *fixed) for sample in np.broadcast(*values)])
         return np.hstack([_rows(each, shape) for each in results])
     except NotPointwise as error:
-        raise TdbCurError(
+        raise InputError(
             f"{label} {error}, so it cannot be computed cell by cell. Write it with arithmetic, NumPy's ufuncs, "
             "np.where and np.clip."
         ) from error

@@ -14,7 +14,7 @@ from tdbcur_pypde.equation import Equation, Rate
 from tdbcur_pypde.expressions import TIME, Call, Term, componentwise, translate
 from tdbcur_pypde.operators import Operators, on_grid
 from tdbcur_pypde.pointwise import call_pointwise
-from tdbcur_wrap import TdbCurError
+from tdbcur_wrap import InputError
 
 
 def make_adapter(equation: Equation, grid: Any) -> Sparse | Spectral:
@@ -22,7 +22,7 @@ def make_adapter(equation: Equation, grid: Any) -> Sparse | Spectral:
     for variable, rate in equation.rates.items():
         terms[variable] = translate(rate.expression, _RateNames(equation, rate, operators))
         if terms[variable].vector:
-            raise TdbCurError(
+            raise InputError(
                 f"{rate.expression} is a vector where a scalar is needed. Only scalar fields can be unknowns, so give "
                 "each component an equation of its own."
             )
@@ -56,7 +56,7 @@ class _RateNames:
             return self._constant(name, self._equation.constants[name])
         if name in self._grid.axes:
             return self._operators.field([self._grid.cell_coords[..., self._grid.axes.index(name)]])
-        raise TdbCurError(f"The equation uses {name!r}, which it does not define. Add it to consts.")
+        raise InputError(f"The equation uses {name!r}, which it does not define. Add it to consts.")
 
     def function(self, name: str, arguments: list[Term]) -> Term:
         if name not in self._rate.functions:
@@ -67,14 +67,14 @@ class _RateNames:
     def _constant(self, name: str, value: Any) -> Term:
         if is_uniform(value):
             if np.asarray(value).dtype.kind not in "biufc":
-                raise TdbCurError(f"The constant {name!r} is {value!r}. Give a number or a field.")
+                raise InputError(f"The constant {name!r} is {value!r}. Give a number or a field.")
             return Term(lambda call: [_inexact(call.params.get(name, value))])
         if isinstance(value, pde.ScalarField | pde.VectorField) and value.grid.compatible_with(self._grid):
             return self._operators.field(value.data if value.rank else [value.data], vector=value.rank == 1)
         if not isinstance(value, FieldBase):
             with suppress(ValueError):
                 return self._operators.field([np.broadcast_to(value, self._grid.shape)])
-        raise TdbCurError(
+        raise InputError(
             f"The constant {name!r} does not fit the grid. Give a number, or a ScalarField or VectorField on that grid."
         )
 

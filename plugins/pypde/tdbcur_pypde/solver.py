@@ -8,7 +8,7 @@ import numpy as np
 
 from tdbcur_pypde.equation import Equation
 from tdbcur_pypde.rhs import is_uniform, make_adapter
-from tdbcur_wrap import TdbCurError, hookimpl
+from tdbcur_wrap import InputError, hookimpl
 
 PASSED_ON = "rhs_rows", "filled_rows", "adjacency", "guide_rows", "march_columns", "march_rows"
 
@@ -45,18 +45,18 @@ class Solver:
             math.prod(each) != math.prod(wanted) or (each != wanted and sorted(each) == sorted(wanted))
             for each in shapes
         ):
-            raise TdbCurError(f"y0 has shape {y0_shape}. Give the fields {fields}, each of shape {shape}.")
+            raise InputError(f"y0 has shape {y0_shape}. Give the fields {fields}, each of shape {shape}.")
         if named and any(name in fields and fields.index(name) != i for i, name in enumerate(y0_shape)):
-            raise TdbCurError(f"y0 has the fields {list(y0_shape)}. Give them in the equation's order, {fields}.")
+            raise InputError(f"y0 has the fields {list(y0_shape)}. Give them in the equation's order, {fields}.")
 
     def _check_samples(self, params: Mapping[str, Any]) -> None:
         for name, values in params.items():
             if name not in self._uniform:
                 continue
             if not self._uniform[name]:
-                raise TdbCurError(
+                raise InputError(
                     f"{name!r} varies over the grid, so a sample cannot replace it. Multiply it by a constant, and "
                     "sample that."
                 )
             if np.ndim(values) > 1 or np.asarray(values).dtype.kind not in "biufc":
-                raise TdbCurError(f"The samples' {name!r} replaces a constant. Give one number for each sample.")
+                raise InputError(f"The samples' {name!r} replaces a constant. Give one number for each sample.")

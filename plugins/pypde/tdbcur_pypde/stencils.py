@@ -13,7 +13,7 @@ import pde
 import scipy.sparse
 from pde.backends import get_backend
 
-from tdbcur_wrap import TdbCurError
+from tdbcur_wrap import InputError
 
 SHORT = 3  # cells that stand for a uniform axis: the first, any inner one, and the last
 
@@ -60,7 +60,7 @@ def find_operator(grid: Any, name: str) -> Any:
     try:
         return get_backend("numba").get_operator_info(grid, name)
     except (NotImplementedError, ValueError) as error:
-        raise TdbCurError(
+        raise InputError(
             f"{name!r} is not an operator on a {type(grid).__name__} with axes {grid.axes}. Correct the name, or add "
             "it to user_funcs."
         ) from error
@@ -109,7 +109,7 @@ def _entries(grid: Any, operator: Any) -> tuple[Any, Any, Any]:
         _kernel(grid, operator)(given if operator.rank_in else given[0], result if operator.rank_out else result[0])
         entries = [(row, *entry) for row, each in enumerate(result.flat) for entry in _weights(each).items()]
     except Exception as error:
-        raise TdbCurError(
+        raise InputError(
             f"The operator {operator.name!r} cannot be read as a weighted sum of cells: {error!r}. Write it with "
             "py-pde's finite-difference operators and pointwise functions."
         ) from error

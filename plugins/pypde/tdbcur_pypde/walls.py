@@ -18,7 +18,7 @@ from pde.tools.expressions import SPECIAL_FUNCTIONS
 from tdbcur_pypde.expressions import TIME, Call, Term, componentwise, constant, translate
 from tdbcur_pypde.pointwise import call_pointwise
 from tdbcur_pypde.stencils import padded_shape
-from tdbcur_wrap import TdbCurError
+from tdbcur_wrap import InputError
 
 LINEAR = ConstBC1stOrderBase.set_ghost_cells, ConstBC2ndOrderBase.set_ghost_cells
 REMEDY = (
@@ -65,9 +65,7 @@ def padding(grid: Any, bc: Any, rank: int) -> Padding:
             reads = layer(side._get_value_cell_index(with_ghost_cells=False))
             walls.append(Wall(ghosts.ravel(), reads.ravel(), _rule(side)))
         else:
-            raise TdbCurError(
-                f"{_label(side)} is a {type(side).__name__}, which sets ghost cells its own way. {REMEDY}"
-            )
+            raise InputError(f"{_label(side)} is a {type(side).__name__}, which sets ghost cells its own way. {REMEDY}")
     weights, rows, columns = (np.concatenate(each, axis=None) for each in zip(*entries, strict=True))
     known = np.zeros(padded.size, bool)
     known[np.concatenate([rows, *(wall.ghosts for wall in walls)])] = True
@@ -79,12 +77,12 @@ def _sides(grid: Any, bc: Any, rank: int) -> list[Any]:
     try:
         conditions = grid.get_boundary_conditions(bc, rank=rank)
     except Exception as error:
-        raise TdbCurError(
+        raise InputError(
             f"py-pde rejects the boundary condition {bc!r}: {str(error).rstrip('.')}. {REMEDY} A condition cannot use "
             "the equation's constants, and one for a vector must have constant values."
         ) from error
     if type(conditions) is not BoundariesList:
-        raise TdbCurError(
+        raise InputError(
             f"The boundary condition is a callable that sets all the ghost cells, so it may read any cell. {REMEDY}"
         )
     return [side for axis in conditions for side in axis]

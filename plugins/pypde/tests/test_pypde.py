@@ -258,13 +258,13 @@ def written(rate=HEAT, **options):
     ],
 )
 def test_what_cannot_be_run_exactly_is_refused(equation, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         tw.solve_full(from_pde(equation, LINE), (0, DT), np.ones(9), {"a": [1, 2]}, dt=DT)
 
 
 def test_ghost_cells_that_no_condition_sets_are_refused():
     equation = written("divergence(vector_laplace(gradient(c)))", bc_ops={"vector_laplace": {"normal_value": 0}})
-    with pytest.raises(tw.TdbCurError, match="does not set"):
+    with pytest.raises(tw.InputError, match="does not set"):
         from_pde(equation, ROOM)
 
 
@@ -278,7 +278,7 @@ def test_ghost_cells_that_no_condition_sets_are_refused():
     ],
 )
 def test_an_initial_state_that_would_be_misread_is_refused(y0, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         tw.solve_full(from_pde(pde.WavePDE(), ROOM), (0, DT), y0, {"speed": [1, 2]}, dt=DT)
 
 
@@ -293,7 +293,7 @@ def test_an_initial_state_that_would_be_misread_is_refused(y0, message):
     ],
 )
 def test_a_parameter_that_fits_no_constant_is_refused(run, samples, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         run(from_pde(pde.DiffusionPDE(), LINE), (0, DT), np.ones(9), samples, dt=DT)
 
 
@@ -309,7 +309,7 @@ def test_a_parameter_may_be_for_y0_alone(read):
 
 def test_a_y0_function_does_not_excuse_a_name_that_it_leaves_unread():
     solver, samples = from_pde(pde.DiffusionPDE(), LINE), {"D": [1, 2], "level": [1, 2]}
-    with pytest.raises(tw.TdbCurError, match="'D', which neither"):
+    with pytest.raises(tw.InputError, match="'D', which neither"):
         tw.solve(solver, (0, DT), lambda params: np.full(9, params["level"]), samples, dt=DT)
 
 

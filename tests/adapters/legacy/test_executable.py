@@ -104,9 +104,9 @@ def test_values_are_written_in_full_and_stay_data():
     assert program(params, ONCE) == f"1e-12 3 2.0 0.3333333333333333 2.0 1.0 '{name}'|{name}|0.3333333333333333|2.0"
     assert not [*Path().rglob("pwned")]
     for name, message in ("a'b", "structure"), ("a\nb", "structure"), ("--delete", "read as an option"):
-        with pytest.raises(tw.TdbCurError, match=message):
+        with pytest.raises(tw.InputError, match=message):
             program(params | {"name": name}, ONCE)
-    with pytest.raises(tw.TdbCurError, match=r"uses \{\{a\}\}, but the names are 'A'"):
+    with pytest.raises(tw.InputError, match=r"uses \{\{a\}\}, but the names are 'A'"):
         Executable(["echo", "{{a}}"])({"A": 1}, ONCE)
 
 

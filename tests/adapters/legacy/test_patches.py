@@ -138,7 +138,7 @@ def with_a_source(t, dt, u, fields, p):
     ],
 )
 def test_check_names_the_fault(step, options, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         run(problem(step, **options), tw.check)
 
 

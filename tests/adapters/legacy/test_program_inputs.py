@@ -84,7 +84,7 @@ def test_a_value_is_written_as_the_template_asks(file, template, value, text):
     ],
 )
 def test_a_value_that_would_be_misread_is_refused(template, value, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         filled(template, nu=value)
 
 
@@ -99,7 +99,7 @@ def test_text_stays_text():
     name = 'R&D <1> "it\'s"'
     root = ElementTree.fromstring(filled('<run name="{{a}}">{{a}}</run>', a=name))
     assert root.text == root.get("name") == name
-    with pytest.raises(tw.TdbCurError, match="YAML would not read it as text"):
+    with pytest.raises(tw.InputError, match="YAML would not read it as text"):
         filled("wet: {{a}}", "in.yml", a="no")
 
     def printed(*command, a, **options):
@@ -114,9 +114,9 @@ def test_text_stays_text():
         ('echo "{{a}}"', "`pwd`"),
         ("echo '{{a}}'", "'"),
     ):
-        with pytest.raises(tw.TdbCurError, match="would change the structure of the argument"):
+        with pytest.raises(tw.InputError, match="would change the structure of the argument"):
             printed("env", "sh", "-ec", code, a=text)
-    with pytest.raises(tw.TdbCurError, match="names no folder"):
+    with pytest.raises(tw.InputError, match="names no folder"):
         printed("true", a="../up", output="{{a}}.out")
 
 
@@ -128,7 +128,7 @@ def test_a_fixed_format_gets_its_field_and_a_misread_number_is_noticed():
     assert_allclose(Executable("./e", "fitted")(sample, ONCE), [[2.011e-05]], rtol=1e-6)
     for program in Executable("./e", "fitted"), Executable("cat", "bare"):
         Sealed(program).check_run(sample, ONCE)
-    with pytest.raises(tw.TdbCurError, match="fields of a fixed width"):
+    with pytest.raises(tw.InputError, match="fields of a fixed width"):
         Sealed(Executable("./e", "bare")).check_run(sample, ONCE)
 
 
@@ -160,7 +160,7 @@ def test_a_case_is_copied_and_only_a_real_change_repeats_a_run():
 
 def test_templates_limits_the_files_that_are_filled():
     write({"case/in/a.txt": "{{a}}", "case/page.html": "{{title}}"})
-    with pytest.raises(tw.TdbCurError, match=r"page.html uses \{\{title\}\}.*templates="):
+    with pytest.raises(tw.InputError, match=r"page.html uses \{\{title\}\}.*templates="):
         Executable("cat in/a.txt", case="case")({"a": 1}, ONCE)
     assert_array_equal(Executable("cat in/a.txt", case="case", templates=["in/*.txt"])({"a": 1}, ONCE), [[1]])
 
@@ -182,7 +182,7 @@ def test_templates_limits_the_files_that_are_filled():
     ],
 )
 def test_a_wrong_argument_is_refused(options, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         Executable("true", **options)
 
 
@@ -211,7 +211,7 @@ def test_arrays_are_written_to_files():
     assert (folder / "fixed").read_text() == "0.000.330.67\n1.00\n1.331.672.00\n2.33\n"
     assert_allclose(np.loadtxt(folder / "coarse"), [k[:, :2].mean(), k[:, 2:].mean()])
     assert Executable("echo", arrays=arrays, **options)({"a": 2}, ONCE) != folder
-    with pytest.raises(tw.TdbCurError, match="does not fit the int32"):
+    with pytest.raises(tw.InputError, match="does not fit the int32"):
         Executable("echo", arrays={"k.bin": {"name": "k", "dtype": "int32"}}, **options)({"a": 1}, ONCE)
 
 
@@ -251,7 +251,7 @@ def test_a_kept_run_of_format_2_is_used_and_a_newer_one_refused():
     assert_array_equal(program({"a": 0.5}, ONCE), [[1]])
     (record,) = Path().glob("tdbcur-runs/*/tdbcur-run.json")
     record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 3}))
-    with pytest.raises(tw.TdbCurError, match="newer release"):
+    with pytest.raises(tw.InputError, match="newer release"):
         program({"a": 0.5}, ONCE)
 
 

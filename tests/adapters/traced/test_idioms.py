@@ -93,7 +93,7 @@ def test_a_course_solver_runs_as_written(make):
 @pytest.mark.parametrize(("make", "remedy"), [(idioms.substeps, "dt=limit"), (idioms.inner_integrator, 'dt="auto"')])
 def test_steps_of_its_own_are_refused_with_the_remedy(make, remedy):
     step, y0, samples, dt, steps = make(50, 40)
-    with pytest.raises(tw.TdbCurError, match=rf"(?s)idioms.py, line \d+: .*{remedy}.*(while left|solve_ivp)"):
+    with pytest.raises(tw.InputError, match=rf"(?s)idioms.py, line \d+: .*{remedy}.*(while left|solve_ivp)"):
         tw.solve(Traced(step=step), (0, dt * steps), y0, samples, dt=dt)
 
 
@@ -380,7 +380,7 @@ def test_a_few_branches_need_no_source():
     exec("def f(t, dt, u, p):\n assert u[0] < 90\n return u * 2 if p['a'] > 0 and u[1] > 0 else np.roll(u, 1)", names)
     recording_equals(names["f"])
     exec("def f(t, dt, u, p):\n return np.array([x if x > 0 else 0 for x in u])", names)
-    with pytest.raises(tw.TdbCurError, match="source cannot be read.*in a file"):
+    with pytest.raises(tw.InputError, match="source cannot be read.*in a file"):
         recording_equals(names["f"])
 
 
@@ -483,7 +483,7 @@ def test_samples_that_fail_a_check_of_their_parameters_are_named():
             raise ValueError("unstable")
         return spreads(u, p["k"])
 
-    with pytest.raises(tw.TdbCurError, match=r'(?s)error for sample 299 \(k = 0.4\).*if p\["k"\] > 0.399'):
+    with pytest.raises(tw.InputError, match=r'(?s)error for sample 299 \(k = 0.4\).*if p\["k"\] > 0.399'):
         tw.solve(Traced(step=step), (0, 9), HILL, RATES, dt=1)
 
 
@@ -601,5 +601,5 @@ def test_nan_cells_under_a_right_hand_side(scheme):
     ],
 )
 def test_nan_cells_that_matter_are_refused(step, y0, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         tw.solve(Traced(step=step), (0, 5), y0, RATES, dt=1)

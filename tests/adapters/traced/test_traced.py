@@ -358,7 +358,7 @@ def asks_for_the_type(t, dt, u, p):  # HERE
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_what_cannot_be_recorded_is_refused_at_its_line(step, message):
-    with pytest.raises(tw.TdbCurError, match=rf"(?s)test_traced.py, line \d+: cannot record.*{message}.*# HERE"):
+    with pytest.raises(tw.InputError, match=rf"(?s)test_traced.py, line \d+: cannot record.*{message}.*# HERE"):
         solve(step)
     assert np.zeros is zeros
 
