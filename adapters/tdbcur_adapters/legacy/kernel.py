@@ -1,7 +1,13 @@
-"""Call a local step routine on a stitched grid, and measure what a call costs."""
+"""Call a local step routine on a stitched grid, and find what a call costs.
+
+A costly kernel gets other grids and a fit in the corners, which change the numbers. So the choice rests on the lines of
+Python that a call runs, which are the same on a fast machine and a slow one. A call's seconds serve only for warnings.
+"""
 
 import operator
+import sys
 import time
+import timeit
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +22,11 @@ from tdbcur_adapters.states import Fields, like
 Params = Mapping[str, Array]
 # Two grids' results are equal within eps to this power.
 AGREEMENT_POWER = 0.75
-# Seconds for a call, beside its cells, from which it is costly. That is far above a call through ctypes, f2py or Numba,
-# and far below one through a framework such as Devito.
-COSTLY = 2e-4
-TIMED_CALLS = 3
+# Lines of Python in a call, and seconds, from which it is costly. A call through ctypes, f2py or Numba runs under a
+# hundred lines. One through Devito runs about 3,400, in 0.5 ms.
+COSTLY_LINES, COSTLY_SECONDS = 1000, 2e-4
+# The lines that one cell of compiled code is worth. With more, fewer kernels get the larger grids that spare calls.
+LINES_PER_CELL = 0.02
 # Slots in one sample's grid, for a costly kernel. More cost cells, and fewer change the grid's shape more often.
 STEADY_SLOTS = 64
 
@@ -30,18 +37,23 @@ class Kernel:
     reach: int
     cutter: Cutter
     order: Any
-    call_seconds: float | None = None  # the cost of a call beside that of its cells, once it has been timed
-    costly: bool = False
+    costly: bool | None = None  # until a call has been counted, unless the user says
 
-    def time_a_call(self, fields: Fields, row: Index, seconds_on: Callable[[Cut], float]) -> None:
-        """From a step on two grids for one `row`. The call must also outweigh the cells of the larger."""
+    def overhead(
+        self, fields: Fields, row: Index, cost_on: Callable[[Cut], float], least: float, compiled_cell: float = 0.0
+    ) -> float:
+        """The cost of a call beside that of its cells, from a step on two grids for one `row`.
+
+        It is zero if it is below `least`, or below the cost of the larger grid's cells. Each of those also costs
+        `compiled_cell`, which `cost_on` does not see.
+        """
         small = self.cutter.cut(fields, row, self.reach)
-        self.call_seconds, self.costly = seconds_on(small), False
-        if self.call_seconds >= COSTLY:
-            steady = self._steady(fields, row)
-            per_cell = max(seconds_on(steady) - self.call_seconds, 0) / max(steady.owners.size - small.owners.size, 1)
-            self.call_seconds -= per_cell * small.owners.size
-            self.costly = self.call_seconds >= max(COSTLY, per_cell * steady.owners.size)
+        if (call := cost_on(small)) < least:
+            return 0.0
+        steady = self._steady(fields, row)
+        per_cell = max(cost_on(steady) - call, 0) / max(steady.owners.size - small.owners.size, 1)
+        call -= per_cell * small.owners.size
+        return call if call >= max(least, (per_cell + compiled_cell) * steady.owners.size) else 0.0
 
     def cut(self, fields: Fields, rows: Index) -> Cut:
         """One sample's `rows`. A costly kernel may be built anew for each shape, so it gets few."""
@@ -78,9 +90,22 @@ def each_sample(params: Params, count: int) -> Iterator[Any]:
 
 def least_seconds(call: Callable[[], Any]) -> float:
     """The least of a few tries, since the first may compile and any may be interrupted."""
-    seconds = []
-    for _ in range(TIMED_CALLS):
-        started = time.perf_counter()
-        call()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds)
+    return min(timeit.repeat(call, timer=time.perf_counter, repeat=3, number=1))
+
+
+def least_lines(call: Callable[[], Any]) -> float:
+    """The lines of Python that `call` runs. It is the least of two tries, since a finaliser may run in one."""
+    counts, before = [0, 0], sys.gettrace()
+
+    def count(frame: Any, event: str, argument: Any) -> Any:
+        counts[attempt] += event == "line"
+        return count
+
+    call()  # it may compile, which tracing would slow
+    try:
+        sys.settrace(count)
+        for attempt in range(2):  # noqa: B007
+            call()
+    finally:
+        sys.settrace(before)
+    return min(counts)

@@ -1,6 +1,7 @@
 """Hooks for a compiled, local step routine that accepts a grid of any size."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,17 @@ from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.legacy.corners import Fit, fit, inner_rows
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
-from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel, Params, each_sample, least_seconds
+from tdbcur_adapters.legacy.kernel import (
+    AGREEMENT_POWER,
+    COSTLY_LINES,
+    COSTLY_SECONDS,
+    LINES_PER_CELL,
+    Kernel,
+    Params,
+    each_sample,
+    least_lines,
+    least_seconds,
+)
 from tdbcur_adapters.legacy.sharing import MANY, Sharing
 from tdbcur_adapters.legacy.stacks import Samples, Stacks
 from tdbcur_adapters.legacy.stitch import near_walls
@@ -47,6 +58,10 @@ class Patches:
         The grid's axes, if `u` also has components: (1, 2) for the shape (3, nx, ny).
     order : {"C", "F"}
         How the arrays lie in memory when the kernel gets them. They are always contiguous.
+    costly : bool, optional
+        Whether a call has a large fixed cost, so that samples should share few and large grids. By default a call is
+        costly if it runs 1,000 lines of Python or more on a few cells, as one through Devito does. Pass True if the
+        cost lies outside Python, as in starting a process.
 
     Raises
     ------
@@ -69,9 +84,11 @@ class Patches:
         *,
         axes: tuple[int, ...] | None = None,
         order: str = "C",
+        costly: bool | None = None,
     ) -> None:
         self._step = function("step", step, "a function step(t, dt, u, fields, params)")
         self._reach, self._order = whole("reach", reach, 1), choice("order", order, ("C", "F"))
+        self._costly = None if costly is None else choice("costly", costly, (True, False))
         given = mapping("fields", fields)
         try:
             self._coefficients = {name: np.array(each, order=self._order) for name, each in given.items()}
@@ -82,7 +99,7 @@ class Patches:
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._kernel = Kernel(self._step, self._reach, self._cutter, self._order)
+        self._kernel = Kernel(self._step, self._reach, self._cutter, self._order, self._costly)
         self._sharing = Sharing(self._kernel)
         self._window: Any = None
         self._kept: dict[bytes, Stacks] = {}
@@ -163,7 +180,8 @@ class Patches:
                 "SAVE or static variable. Set all such state in every call, and put earlier time levels in y0."
             )
         ends = [np.array(fields.bounds[:-1]), np.array(fields.bounds[1:]) - 1]
-        self._time_a_call(_given(t, dt, state, params), fields, ends[0], np.arange(fields.size))
+        overhead = partial(self._overhead, _given(t, dt, state, params), fields, ends[0], np.arange(fields.size))
+        self._count_a_call(overhead)
         for rows in [*ends, *(np.unique(rng.integers(fields.size, size=GROUP)) for _ in range(GROUPS))]:
             cut = self._kernel.cut(fields, rows)
             wrong = ~(
@@ -176,10 +194,10 @@ class Patches:
         share = fields.size / len(self._cutter.cut(fields, rows[:15], self._reach).reads)
         obstacle, scalars = self._try_sharing(calls, state, params, fields), sorted(self._sharing.scalars)
         shared = f"shared by samples that agree on {' and '.join(map(repr, scalars))}" if scalars else "shared"
-        if self._kernel.costly and count >= MANY:
+        self._fits_corners = bool(self._kernel.costly) and count >= MANY and not (obstacle or self._overridden)
+        if count >= MANY and (call := overhead(least_seconds, COSTLY_SECONDS)):
             whole_seconds = least_seconds(lambda: self.step_columns(t, dt, state[:, :1], first, y0_shape))
-            self._warn_of_cost(whole_seconds, fields.size, count, obstacle)
-            self._fits_corners = not (obstacle or self._overridden)
+            self._warn_of_cost(call, whole_seconds, fields.size, count, obstacle)
         return (
             f"{'grid':<16} {self._cutter.grid(fields)}, which is {share:.3g} times the stitched grid of 15 rows\n"
             f"{'calls':<16} {f'one for each sample and step. {obstacle}' if obstacle else shared}"
@@ -192,20 +210,28 @@ class Patches:
 
     def _stacks(self, samples: Samples, rows: Index, support: Index, y0_shape: Any) -> Stacks:
         """They are kept for as long as the support is the same."""
-        if self._kernel.call_seconds is None:  # a worker has not examined the kernel
-            self._time_a_call(samples, Fields(y0_shape), rows, support)
+        if self._kernel.costly is None:  # a worker has not examined the kernel
+            self._count_a_call(partial(self._overhead, samples, Fields(y0_shape), rows, support))
         if self._window != (window := (support.tobytes(), y0_shape)) or len(self._kept) > 2:
             self._window, self._kept = window, {}
         if rows.tobytes() not in self._kept:
             self._kept[rows.tobytes()] = Stacks(self._kernel, Fields(y0_shape), rows, support)
         return self._kept[rows.tobytes()]
 
-    def _time_a_call(self, samples: Samples, fields: Fields, rows: Index, support: Index) -> None:
-        def seconds_on(cut: Cut) -> float:
-            start = samples.states(np.arange(1), np.searchsorted(support, cut.reads))
-            return least_seconds(lambda: self._on(cut, samples.t, samples.dt, start.copy(), samples.params))
+    def _count_a_call(self, overhead: Callable[..., float]) -> None:
+        if self._kernel.costly is None:
+            self._kernel.costly = overhead(least_lines, COSTLY_LINES, LINES_PER_CELL) > 0
 
-        self._kernel.time_a_call(fields, rows[:1], seconds_on)
+    def _overhead(
+        self, samples: Samples, fields: Fields, rows: Index, support: Index, cost: Any, *limits: float
+    ) -> float:
+        """`Kernel.overhead` for the first of `samples`, where `cost` measures a call."""
+
+        def cost_on(cut: Cut) -> float:
+            start = samples.states(np.arange(1), np.searchsorted(support, cut.reads))
+            return cost(lambda: self._on(cut, samples.t, samples.dt, start.copy(), samples.params))
+
+        return self._kernel.overhead(fields, rows[:1], cost_on, *limits)
 
     def _try_sharing(self, calls: list[tuple[float, float]], state: Array, params: Params, fields: Fields) -> str:
         """Why hardly any samples can share a call, or nothing."""
@@ -218,9 +244,8 @@ class Patches:
             self._sharing.try_out(stacks, _given(*calls[i], state, params))
         return self._sharing.obstacle(params)
 
-    def _warn_of_cost(self, whole_seconds: float, size: int, count: int, obstacle: str) -> None:
+    def _warn_of_cost(self, call: float, whole_seconds: float, size: int, count: int, obstacle: str) -> None:
         """Compare with a loop that takes all of a sample's steps in one call."""
-        call = self._kernel.call_seconds or 0
         plain = count * max(whole_seconds - call, FASTEST_UNKNOWN * size)
         if WHOLE_SAMPLES * whole_seconds + (count * call if obstacle else 0) >= plain:
             advice = obstacle or (
@@ -231,6 +256,11 @@ class Patches:
                 f"A call of the kernel takes {1e3 * call:.2g} ms on a few cells, and {1e3 * whole_seconds:.2g} ms on "
                 "the whole grid. So expect this run to be slower than a loop that takes all of a sample's steps in one "
                 f"call. {advice}"
+            )
+        elif self._costly is None and not (self._kernel.costly or obstacle):
+            warn(
+                f"A call of the kernel takes {1e3 * call:.2g} ms on a few cells. Pass costly=True to Patches, so that "
+                "more samples share each call, on grids that may be larger than the whole one; or pass costly=False."
             )
 
     def _explain(

@@ -152,7 +152,7 @@ def gone(pid):
         ("true", "wrote nothing to out"),
     ],
 )
-def test_a_failed_run_is_named_and_keeps_its_folder(body, message):
+def test_a_failed_run_is_named_and_keeps_its_folder(body, message, timeout_starts_late):
     Path("out").write_text("1 2 3")  # from an earlier run by hand
     program = Executable(script(body), output="out", timeout=0.3)
     with pytest.raises(tw.TdbCurError, match=message) as caught:

@@ -1,5 +1,8 @@
+import itertools
 import re
 import shutil
+import sys
+import time
 from collections import Counter
 from dataclasses import replace
 
@@ -12,7 +15,7 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Patches
 from tdbcur_adapters.legacy import patches, stacks
 from tdbcur_adapters.legacy.cutter import Cutter
-from tdbcur_adapters.legacy.kernel import Kernel
+from tdbcur_adapters.legacy.kernel import Kernel, least_lines
 from tdbcur_adapters.states import Fields
 from tests.support.solvers import meets_tol, relative, run
 
@@ -23,11 +26,12 @@ RATES = {"k": np.linspace(0.05, 0.1, 40)}
 
 @pytest.fixture(autouse=True)
 def call_takes(monkeypatch):
-    """Set the seconds that any call of a kernel is found to take, so that no test depends on the clock."""
+    """Set the seconds that any call of a kernel is found to take, and the lines that it runs in them."""
 
-    def take(seconds, cell=patches.FASTEST_UNKNOWN):
+    def take(seconds, cell=patches.FASTEST_UNKNOWN, lines_per_second=1e7):
         monkeypatch.setattr(patches, "FASTEST_UNKNOWN", cell)  # a slow one makes any run worth its while
         monkeypatch.setattr(patches, "least_seconds", lambda call: seconds)
+        monkeypatch.setattr(patches, "least_lines", lambda call: seconds * lines_per_second)
 
     take(1e-6)
     return take
@@ -179,7 +183,7 @@ def packet(params):
     return np.exp(-200 * (LINE - 0.5) ** 2) * np.cos(600 * params["k"] * LINE)
 
 
-def spreading(mixing, start=packet, steps=12):
+def spreading(mixing, start=packet, steps=12, **options):
     """Diffusion between insulated walls at the rate `mixing(t, fields, params)`, and the (t, cells) of each call."""
 
     def step(t, dt, u, fields, params):
@@ -188,7 +192,7 @@ def spreading(mixing, start=packet, steps=12):
         return u + mixing(t, fields, params) * (wide[2:] - 2 * u + wide[:-2])
 
     calls = []
-    return tw.Problem(Patches(step, 1, {"waves": WAVES}, axes=[-1]), (0, steps), start, SAMPLES, 1), calls
+    return tw.Problem(Patches(step, 1, {"waves": WAVES}, axes=[-1], **options), (0, steps), start, SAMPLES, 1), calls
 
 
 def on_patches(calls):
@@ -318,9 +322,57 @@ def test_an_option_on_which_no_samples_agree_is_named_in_the_run(call_takes):
 @pytest.mark.parametrize(("call", "cell", "costly"), [(1.7e-3, 1e-9, True), (1e-5, 1e-9, False), (1e-5, 1e-4, False)])
 def test_a_slow_cell_is_not_taken_for_a_costly_call(call, cell, costly):
     kernel = Kernel(diffuse, 1, Cutter({}, None, "C"), "C")
-    kernel.time_a_call(Fields((50, 50)), np.array([0]), lambda cut: call + cell * cut.owners.size)
-    assert kernel.costly == costly
-    assert kernel.call_seconds == pytest.approx(call, rel=0.01)
+    found = kernel.overhead(Fields((50, 50)), np.array([0]), lambda cut: call + cell * cut.owners.size, 2e-4)
+    assert found == pytest.approx(call * costly, rel=0.01)
+
+
+def through_a_framework(t, fields, params):
+    for _ in range(2000):
+        pass
+    return params["k"]
+
+
+def cell_by_cell(t, fields, params):
+    for _ in range(200 * fields["waves"].shape[1]):
+        pass
+    return params["k"]
+
+
+def walled(params):
+    """Some sampled rows are at the ends, where only a costly kernel's are fitted."""
+    return np.cos(np.pi * np.outer(LINE, [9, 30, 47])).sum(axis=1)
+
+
+@pytest.mark.filterwarnings("ignore:A call of the kernel takes")
+@pytest.mark.parametrize(("mixing", "costly"), [(lambda t, f, p: p["k"], False), (through_a_framework, True)])
+def test_the_clock_does_not_change_the_numbers(mixing, costly, monkeypatch):
+    monkeypatch.undo()
+    results, tracer = [], sys.gettrace()
+    for tick in 1e-7, 1e-5, 1e-3, 1e-1:
+        for name in "perf_counter", "process_time", "monotonic":
+            monkeypatch.setattr(time, name, itertools.count(0, tick).__next__)
+        made, calls = spreading(mixing, walled, 6)
+        results.append(run(made, rank=8).final.to_dense())
+        assert (max(on_patches(calls).values()) < COUNT) == costly
+    assert all(np.array_equal(each, results[0]) for each in results)
+    assert sys.gettrace() is tracer
+
+
+def test_a_loop_over_cells_is_not_counted_as_a_costly_call(monkeypatch):
+    monkeypatch.setattr(patches, "least_lines", least_lines)
+    made, calls = spreading(cell_by_cell, steps=2)
+    run(made, rank=4, witnesses=0)
+    assert max(cells for _, cells in calls) == len(LINE)
+
+
+def test_a_cost_outside_python_is_pointed_out_and_may_be_declared(call_takes):
+    call_takes(1e-3, cell=1e-5, lines_per_second=0)
+    with pytest.warns(tw.TdbCurWarning, match="takes 1 ms.*costly=True"):
+        run(spreading(lambda t, f, p: p["k"], walled, 6)[0], rank=8)
+    for costly in True, False:
+        made, calls = spreading(lambda t, f, p: p["k"], walled, 6, costly=costly)
+        run(made, rank=8)
+        assert (max(on_patches(calls).values()) < COUNT) == costly
 
 
 def test_a_subclass_keeps_its_own_rows():

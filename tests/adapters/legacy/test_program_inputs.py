@@ -286,10 +286,10 @@ def test_a_run_is_not_lost_to_a_wrong_shape():
     assert runs() == 1
 
 
-@pytest.mark.parametrize("fault", ["exit 1", "echo 1; exit", "sleep 99"])
-def test_a_failed_run_is_tried_again(fault):
+@pytest.mark.parametrize("fault", ["exit 1", "echo 1; exit", "echo $$ > child; sleep 99"])
+def test_a_failed_run_is_tried_again(fault, timeout_starts_late):
     counted(f"if [ $(cat {Path('count').absolute()}) != xxxx ]; then {fault}; fi; echo 1 2")
-    options = {"shape": 2, "retries": 1, "timeout": 0.3 if "sleep" in fault else 60}
+    options = {"shape": 2, "retries": 1, "timeout": 0.3}
     with pytest.raises(tw.TdbCurError, match="the last of 2 tries"):
         Executable("./program", **options)({}, ONCE)
     assert_array_equal(Executable("./program", **options)({}, ONCE), [[1, 2]])

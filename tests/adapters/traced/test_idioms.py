@@ -1,6 +1,7 @@
 """Branches, loops over cells, tables and NaN cells under `Traced`, against the plain function."""
 
 import importlib.util
+import itertools
 import math
 import re
 import sys
@@ -542,7 +543,10 @@ def test_an_implicit_step_may_branch(step):
     meets_tol(step, HILL, RATES, 1, 6)
 
 
-def test_a_solver_that_would_be_slower_is_told_so_before_the_run():
+def test_a_solver_that_would_be_slower_is_told_so_before_the_run(monkeypatch):
+    monkeypatch.setattr("time.process_time", itertools.count(0, 1e-2).__next__)  # for each recording
+    monkeypatch.setattr("timeit.repeat", lambda *_, **__: [1e-5])  # for a plain call
+
     def step(t, dt, u, p):
         return spreads(u, p["k"]) + TABLE[int(t) % 30 : int(t) % 30 + 2].mean() / 100
 
