@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from tdbcur_adapters.form import Form, Params, Rhs, broadcast
+from tdbcur_adapters.form import Form, Rhs, broadcast
 from tdbcur_adapters.graph.cross import Cross
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.operators import ColumnOperator, Operator, by_name, sparse_or_dense
 from tdbcur_wrap import InputError, LowRank, hookimpl

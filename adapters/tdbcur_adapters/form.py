@@ -10,7 +10,7 @@ import numpy as np
 from tdbcur_adapters.arguments import function
 from tdbcur_adapters.compiled.choices import patience
 from tdbcur_adapters.errors import Escape
-from tdbcur_adapters.graph.nodes import Array, Index, stacked
+from tdbcur_adapters.graph.nodes import Array, Index, Params, stacked
 from tdbcur_adapters.graph.program import Guidance, Program, Programs, Recording
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.graph.script import Script
@@ -18,7 +18,6 @@ from tdbcur_adapters.operators import Operator, Ops, ScriptedOps, as_field, by_n
 from tdbcur_kernels import available
 from tdbcur_wrap import InputError
 
-Params = Mapping[str, Array]
 MOST_TIMES = 4096
 Rhs = Callable[[float, Any, Any, Params], Any]
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 from typing import Any
 
 from tdbcur_adapters.compiled.marching import March, Scheme, Steps, Unsuited
-from tdbcur_adapters.form import Form, Params
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.form import Form
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.graph.program import Program
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_kernels import wanted

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from tdbcur_adapters.compiled.marching import Scheme, Steps
-from tdbcur_adapters.form import Form, Params, Rhs
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.form import Form, Rhs
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.leaps import Leap, is_stock
 from tdbcur_adapters.operators import SparseOperator, by_name

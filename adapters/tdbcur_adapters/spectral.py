@@ -9,9 +9,9 @@ import numpy as np
 import scipy.fft
 
 from tdbcur_adapters.arguments import axis_of, grid_shape, numbers, positive, whole
-from tdbcur_adapters.form import Form, Params, Rhs
+from tdbcur_adapters.form import Form, Rhs
 from tdbcur_adapters.graph.guide import guide
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.graph.record import Tape
 from tdbcur_adapters.operators import by_name, sparse_or_dense
 from tdbcur_wrap import InputError, hookimpl

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from typing import Any
 
@@ -18,14 +18,11 @@ class Fields:
     def __init__(self, y0_shape: Any) -> None:
         self.shapes: dict[str | None, tuple[int, ...]] = y0_shape if isinstance(y0_shape, dict) else {None: y0_shape}
         self.bounds = [0, *accumulate(map(math.prod, self.shapes.values()))]
-        self.size = self.bounds[-1]
+        self.size, self.y0_shape = self.bounds[-1], y0_shape
+        self.spans = list(zip(self.shapes, self.shapes.values(), self.bounds, self.bounds[1:], strict=False))
 
-    def split(self, flat: Any, *, copy: bool = False) -> Any:
-        parts = {
-            name: flat[start:stop].reshape(shape)
-            for (name, shape), start, stop in zip(self.shapes.items(), self.bounds, self.bounds[1:], strict=False)
-        }
-        parts = {name: part.copy() for name, part in parts.items()} if copy else parts
+    def split(self, flat: Any, change: Callable[[Any], Any] = lambda field: field) -> Any:
+        parts = {name: change(flat[start:stop].reshape(shape)) for name, shape, start, stop in self.spans}
         return parts.get(None, parts)
 
     def parts(self, state: Any, what: str) -> list[Any]:
@@ -39,7 +36,7 @@ class Fields:
             got = {name: _shape(part) for name, part in state.items()} if isinstance(state, Mapping) else _shape(state)
             raise InputError(
                 f"{what} returned {'None' if state is None else f'shape {got}'}, but y0 has shape "
-                f"{self.shapes.get(None, self.shapes)}. Return the same shape, or the same fields."
+                f"{self.y0_shape}. Return the same shape, or the same fields."
             )
         return parts
 
@@ -57,7 +54,7 @@ def like(params: Any, values: Any) -> Any:
     return result
 
 
-def some_samples(params: Mapping[str, Array], which: int | slice) -> Any:
+def some_samples(params: Mapping[str, Array], which: int | slice | Array) -> Any:
     return like(params, {name: values[which] for name, values in params.items()})
 
 

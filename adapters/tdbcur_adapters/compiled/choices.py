@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Kernel
+from tdbcur_adapters.graph.nodes import Array, Function
 from tdbcur_kernels import TILE, choice, wanted
 from tdbcur_wrap import InputError
 
@@ -24,7 +24,7 @@ def compiles_product(left: Array, right: Array) -> bool:
     return large and left.dtype == right.dtype == np.float64 and right.strides[1] == right.itemsize and wanted()
 
 
-def product_for(left: Array, right: Array) -> Kernel:
+def product_for(left: Array, right: Array) -> Function:
     """The function that multiplies `left` into a block of the columns of `right`."""
     if not compiles_product(left, right):
         return partial(np.matmul, left)

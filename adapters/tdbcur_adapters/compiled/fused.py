@@ -13,7 +13,7 @@ import numpy as np
 
 from tdbcur_adapters.compiled.groups import COPY, Groups, Loop
 from tdbcur_adapters.compiled.tables import LEAST_ROWS, Product, make_table
-from tdbcur_adapters.graph.nodes import MOVES, Array, Index, Kernel, Linear, locate
+from tdbcur_adapters.graph.nodes import MOVES, Array, Function, Index, Linear, locate
 from tdbcur_adapters.graph.plan import NO_ROWS, Plan
 from tdbcur_kernels import WIDTH, aligned
 
@@ -78,7 +78,7 @@ class Fused:
         """The arena's rows for all that is `entered`."""
         return np.concatenate([NO_ROWS, *(np.arange(place.start, place.stop) for _, place in self.entered)])
 
-    def evaluate(self, values: list[Any], state: Array, fill: Kernel | None = None) -> Array:
+    def evaluate(self, values: list[Any], state: Array, fill: Function | None = None) -> Array:
         from tdbcur_kernels.march import run
 
         k, done = state.shape[1], 0

@@ -12,15 +12,16 @@ import numpy as np
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.nodes import MOVES, Array, Concatenate, Gather, Graph, Linear, Node, Pointwise
 from tdbcur_adapters.graph.program import Program, used_by
+from tdbcur_adapters.graph.template import Template, pruned
 
 # The moves of entries, one after another, that make a chain long. A shorter one is exact, and not much dearer.
 LONG = 60
-Inputs = dict[str | None, int]
 SUMS = np.add, np.subtract, np.negative, np.asarray
 
 
-def collapsed(graph: Graph, values: list[Any], inputs: Inputs) -> tuple[Graph, list[Any], Inputs] | None:
-    """The same with its first long chain made dense, if it has one. `inputs` are the nodes of t and the parameters."""
+def collapsed(template: Template) -> Template | None:
+    """The same with its first long chain made dense, if it has one."""
+    graph, values, inputs = template.program.graph, template.values, template.inputs
     if not (chain := _long_chain(graph, inputs.values())):
         return None
     (end, starts), size = chain, graph[chain[0]].size
@@ -36,9 +37,7 @@ def collapsed(graph: Graph, values: list[Any], inputs: Inputs) -> tuple[Graph, l
     ]
     later = [node._replace(arguments=tuple(i + 3 * (i >= end) for i in node.arguments)) for node in graph[end + 1 :]]
     nodes, given = [*graph[:end], *new, *later], [*values[:end], None, None, constant, *values[end:]]
-    moved = {old: i for i, old in enumerate(used_by(nodes, [0, len(nodes) - 1]))}
-    shorter = tuple(nodes[i]._replace(arguments=tuple(map(moved.__getitem__, nodes[i].arguments))) for i in moved)
-    return shorter, [given[i] for i in moved], {name: moved[i + 3 * (i >= end)] for name, i in inputs.items()}
+    return pruned(nodes, given, {name: i + 3 * (i >= end) for name, i in inputs.items()}, 0, len(nodes) - 1)
 
 
 def _long_chain(graph: Graph, inputs: Collection[int]) -> tuple[int, list[int]] | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.graph.dense import Dense, inexact, pivots
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Linear
+from tdbcur_adapters.graph.nodes import Array, Function, Graph, Index, Linear
 
 Which = Index | None  # None is all
 Product = tuple[Array, Array]  # left · rightᵀ
@@ -26,10 +26,10 @@ class Across:
     def reads(self, rows: Index, argument: int) -> Index:
         return rows
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         return self.whole(None)
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return lambda values: self.operation.whole(None)(values.T).T
 
 

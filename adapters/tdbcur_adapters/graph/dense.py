@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from tdbcur_adapters.graph.nodes import Array, Index, Kernel
+from tdbcur_adapters.graph.nodes import Array, Function, Index
 from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap import InputError
 
@@ -59,17 +59,17 @@ class Dense:
     def reads(self, rows: Index, argument: int) -> Index:
         return np.arange(self._size if len(rows) else 0)
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         return lambda values: self.apply(values)[rows] if len(rows) else values[:0]
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return self.apply
 
     def picks(self, first: Array, last: Array) -> Index:
         """Rows on which the columns' argument can be fitted, from the `first` call of a window to the `last`."""
         return np.sort(pivots(np.hstack([first, last]))[1])
 
-    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Kernel:
+    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Function:
         G = inexact(G)
         precision = np.finfo(G.dtype)
         round_off = max(precision.eps * (16 if precision.bits == 64 else 1) * np.abs(G).max(), precision.tiny)
@@ -114,7 +114,7 @@ class Extreme(Dense):
         nearest = np.argpartition(lows, own - 1, axis=0)[:own]
         return np.union1d(nearest, np.argpartition((lows - lows.min(axis=0)).mean(axis=1), shared - 1)[:shared])
 
-    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Kernel:
+    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Function:
         return self._find
 
 

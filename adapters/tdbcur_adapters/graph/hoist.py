@@ -11,17 +11,15 @@ from tdbcur_adapters.graph.plan import needed_by
 from tdbcur_adapters.graph.program import Program, used_by
 from tdbcur_adapters.graph.stages import BY_CALL, BY_SAMPLE, CONSTANT, Stages, picker
 from tdbcur_adapters.graph.tables import TABLES
+from tdbcur_adapters.graph.template import Template
 
 
 class Hoisted:
-    """`program` is the rest of the graph, in which every node keeps its position.
+    """`program` is the rest of the graph, in which every node keeps its position."""
 
-    `values` come from outside the graph, as do t (named None) and the parameters at `inputs`.
-    """
-
-    def __init__(self, graph: Graph, values: list[Any], inputs: Mapping[str | None, int]) -> None:
-        self._graph, self._values, self._inputs = graph, values, inputs
-        hoisted = _hoisted(graph, inputs)
+    def __init__(self, template: Template) -> None:
+        self._template, graph = template, template.program.graph
+        hoisted = _hoisted(graph, template.inputs)
         self.program = Program(tuple(Node(None, (), n.size) if i in hoisted else n for i, n in enumerate(graph)))
         self._given = [i for i in self.program.used[1:] if self.program.graph[i].operation is None]
         self._latest: dict[bool, _Given] = {}
@@ -30,20 +28,21 @@ class Hoisted:
         """What `program` takes from outside: on the rows `needed`, or whole."""
         given = self._latest.get(whole := needed is None)
         if given is None or given.needed is not needed:
-            wanted = {i: np.arange(self._graph[i].size or 1) if needed is None else needed[i] for i in self._given}
+            wanted = {
+                i: np.arange(self.program.graph[i].size or 1) if needed is None else needed[i] for i in self._given
+            }
             wanted = {i: rows if len(rows) else np.zeros(1, np.intp) for i, rows in wanted.items()}  # for its type
-            given = self._latest[whole] = _Given(self._graph, self._values, self._inputs, wanted, needed)
+            given = self._latest[whole] = _Given(self._template, wanted, needed)
         return given.at(t, params)
 
 
 class _Given:
     """The `wanted` rows of some nodes. It remembers those of the last block of samples."""
 
-    def __init__(
-        self, graph: Graph, values: list[Any], inputs: Mapping[str | None, int], wanted: dict[int, Index], needed: Any
-    ) -> None:
+    def __init__(self, template: Template, wanted: dict[int, Index], needed: Any) -> None:
+        graph, inputs = template.program.graph, template.inputs
         self.needed, held = needed, needed_by(graph, wanted)
-        self._stages = Stages(graph, held, values, inputs, wanted)
+        self._stages = Stages(graph, held, template.values, inputs, wanted)
         self._cuts = {i: picker(rows, held[i]) if graph[i].size else lambda value: value for i, rows in wanted.items()}
         self._of_kind = [[i for i in wanted if self._stages.kinds[i] == kind] for kind in range(3)]
         self._names = [name for name in inputs if name is not None]

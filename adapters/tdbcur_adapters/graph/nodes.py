@@ -5,7 +5,7 @@ which rows of its arguments it reads, and builds a kernel that computes just the
 sorted and free of repeats. Operations are hashable, so a graph can be the key of a cache.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -17,21 +17,22 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Index = NDArray[np.intp]
-Kernel = Callable[..., Any]
+Function = Callable[..., Any]
+Params = Mapping[str, Array]
 
 
 class Operation(Protocol):
     def reads(self, rows: Index, argument: int) -> Index:
         """The rows of an argument that `rows` of the result depend on."""
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         """A function from the arguments to `rows` of the result.
 
         Argument i holds the rows `held[i]`, which include those that it `reads`. It is None for a value that
         is the same in every row.
         """
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         """A function from the arguments on all their rows to the result on all `size` of its own."""
 
 
@@ -50,12 +51,12 @@ Graph = tuple[Node, ...]
 class Pointwise(NamedTuple):
     """A function that treats each entry on its own."""
 
-    function: Kernel
+    function: Function
 
     def reads(self, rows: Index, argument: int) -> Index:
         return rows
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         picks = [None if have is None or len(have) == len(rows) else locate(rows, have) for have in held]
         if all(pick is None for pick in picks):
             return self.function
@@ -63,7 +64,7 @@ class Pointwise(NamedTuple):
             *[value if pick is None else value[pick] for value, pick in zip(values, picks, strict=True)]
         )
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return self.function
 
 
@@ -76,7 +77,7 @@ class Linear:
     def reads(self, rows: Index, argument: int) -> Index:
         return distinct(self.matrix.indices[self.entries(rows)[0]])
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         (have,) = held
         assert have is not None
         return scipy.sparse.csr_array(self.restricted(rows, have), shape=(len(rows), len(have))).__matmul__
@@ -86,7 +87,7 @@ class Linear:
         entries, starts = self.entries(rows)
         return self.matrix.data[entries], locate(self.matrix.indices[entries], held), starts
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return self.matrix.__matmul__
 
     def entries(self, rows: Index) -> tuple[Index, Index]:
@@ -116,13 +117,13 @@ class Gather(NamedTuple):
     def reads(self, rows: Index, argument: int) -> Index:
         return distinct(self.sources(rows))
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         (have,) = held
         assert have is not None
         pick = locate(self.sources(rows), have)
         return lambda value: value[pick]
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         source = self.source
         if isinstance(source, range) and source.step > 0:
             return itemgetter(slice(source.start, source.stop, source.step))
@@ -150,12 +151,12 @@ class Concatenate(NamedTuple):
         start, stop = self.bounds[argument : argument + 2]
         return rows[(rows >= start) & (rows < stop)] - start
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         picks = [locate(self.reads(rows, i), have) for i, have in enumerate(held) if have is not None]
 
         return lambda *values: stacked(*[value[pick] for value, pick in zip(values, picks, strict=True)])
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return stacked
 
 
@@ -169,14 +170,14 @@ class Select:
     def reads(self, rows: Index, argument: int) -> Index:
         return distinct(self.source[rows[self.which[rows] == argument]])
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         places = [np.flatnonzero(self.which[rows] == i) for i in range(len(held))]
         picks = [
             locate(self.source[rows[own]], have) for own, have in zip(places, held, strict=True) if have is not None
         ]
         return partial(_selected, len(rows), places, picks)
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         def select(*values: Array) -> Array:
             if len(values) == 1:
                 return values[0].take(self.source, axis=0)

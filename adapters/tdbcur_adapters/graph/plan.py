@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise, distinct, locate
+from tdbcur_adapters.graph.nodes import Array, Function, Graph, Index, Pointwise, distinct, locate
 from tdbcur_wrap import InputError
 
 # For each dense node, its position and the rows of its argument that it is fitted on, as bytes.
@@ -50,7 +50,7 @@ def _spare_copies(graph: Graph, held: dict[int, Index]) -> None:
             held[position] = have[0]
 
 
-def _fitted(pick: Index) -> Kernel:
+def _fitted(pick: Index) -> Function:
     return lambda fit, value: fit(value[pick]) if len(pick) else value[:0]
 
 
@@ -82,7 +82,7 @@ class Plan:
         used = sorted(held.keys() - skipped - {0})
         last_use = {argument: position for position in used for argument in graph[position].arguments}
         self._sliced: list[tuple[int, Index]] = []
-        self._steps: list[tuple[int, Kernel, tuple[int, ...], list[int]]] = []
+        self._steps: list[tuple[int, Function, tuple[int, ...], list[int]]] = []
         for position in used:
             operation, arguments, size = graph[position]
             spent = [argument for argument in set(arguments) if last_use[argument] == position and not skipped]
@@ -97,7 +97,7 @@ class Plan:
                 self._sliced.append((position, held[position]))
         self.is_empty = not self._steps and not self._sliced
 
-    def evaluate(self, values: list[Any], state: Array, fill: Kernel | None = None) -> Array:
+    def evaluate(self, values: list[Any], state: Array, fill: Function | None = None) -> Array:
         """Run the plan. `values` holds each node's value from outside, and each dense node's fit. It is used up.
 
         With a `fill`, the state is `fill(state)`.

@@ -13,7 +13,7 @@ from tdbcur_adapters.compiled.groups import Groups, Signature, make_groups
 from tdbcur_adapters.compiled.panels import by_panels
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.fold import Fold, Folding
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Node
+from tdbcur_adapters.graph.nodes import Array, Function, Graph, Index, Node
 from tdbcur_adapters.graph.plan import Picks, Plan, given_on, needed_rows
 from tdbcur_kernels import available
 
@@ -33,7 +33,7 @@ class Guidance:
     """What the dense nodes need for one call on the rows. `fits` is by position."""
 
     picks: Picks
-    fits: dict[int, Kernel]
+    fits: dict[int, Function]
 
 
 class Program:

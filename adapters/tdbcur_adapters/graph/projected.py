@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Linear, Node, Operation
+from tdbcur_adapters.graph.nodes import Array, Function, Index, Linear, Node, Operation
 from tdbcur_adapters.graph.plan import needed_rows
 from tdbcur_adapters.graph.solves import Solve
 from tdbcur_adapters.graph.stages import Stages, picker
+from tdbcur_adapters.graph.template import Template
 
 SOLVE = "\0solve"  # the framework's `solve` enters as a parameter of this name
 
@@ -21,16 +22,16 @@ class Fitted:
     """A dense operation, by its `fit` from the `picks` of its argument to any rows of its result."""
 
     picks: Index
-    fit: Callable[[Index], Kernel]
+    fit: Callable[[Index], Function]
 
     def reads(self, rows: Index, argument: int) -> Index:
         return self.picks if len(rows) else rows
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         fit, pick = self.fit(rows), picker(self.picks, held[0])
         return lambda value: fit(pick(value))
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         raise TypeError("a fit gives only some rows")
 
 
@@ -46,30 +47,20 @@ class Projected:
     def reads(self, rows: Index, argument: int) -> Index:
         return self._reads[argument] if len(rows) else rows
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         system, vectors, iterated = self._system, self._vectors[rows], self._iterated
         first, second = (picker(wanted, have) for wanted, have in zip(self._reads, held[:2], strict=True))
         return lambda entries, b, solve: vectors @ solve(system, first(entries), second(b), iterated)
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         raise TypeError("a projection gives only some rows")
 
 
 class ProjectedPlan:
-    """`values` come from outside the graph, as do t (named None) and the parameters at `inputs`.
+    """`replaced` has an operation for each solve and each dense node. Only what `rows` need is kept."""
 
-    `replaced` has an operation for each solve and each dense node. Only what `rows` need is kept.
-    """
-
-    def __init__(
-        self,
-        graph: Graph,
-        values: list[Any],
-        inputs: Mapping[str | None, int],
-        replaced: Mapping[int, Operation],
-        basis: Array,
-        rows: Index,
-    ) -> None:
+    def __init__(self, template: Template, replaced: Mapping[int, Operation], basis: Array, rows: Index) -> None:
+        graph, values, inputs = template.program.graph, template.values, template.inputs
         self._result, solve = len(graph) - 1, len(graph)
         nodes = [node._replace(operation=replaced.get(i, node.operation)) for i, node in enumerate(graph)]
         needed = needed_rows(tuple(nodes), rows) | {solve: rows}

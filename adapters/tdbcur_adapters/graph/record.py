@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from tdbcur_adapters.errors import Escape
-from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Node, Operation, Pointwise
+from tdbcur_adapters.graph.nodes import Concatenate, Function, Gather, Graph, Node, Operation, Pointwise
 from tdbcur_wrap import InputError
 
 _new: Any = tuple.__new__  # a named tuple's own constructor takes three times as long
@@ -59,7 +59,7 @@ class Tape:
         self.values.append(None)
         return Recorded(self, len(self.values) - 1)
 
-    def pointwise(self, function: Kernel, *operands: Any) -> "Recorded":
+    def pointwise(self, function: Function, *operands: Any) -> "Recorded":
         operation = _new(Pointwise, (function,))
         if len(operands) == 1:
             node = self.enter(operands[0])
@@ -80,7 +80,7 @@ class Tape:
         self.values.append(None)
         return Recorded(self, len(nodes) - 1)
 
-    def _broadcast(self, function: Kernel, arguments: tuple[int, ...]) -> "Recorded":
+    def _broadcast(self, function: Function, arguments: tuple[int, ...]) -> "Recorded":
         sizes = {self.nodes[argument].size for argument in arguments} - {None}
         if 1 not in sizes or len(sizes) > 2:
             raise _refusal(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")

@@ -1,6 +1,6 @@
 """The node of an implicit step: a solve whose matrix is itself computed."""
 
-from collections.abc import Hashable, Iterable, MutableMapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from tdbcur_adapters.graph.nodes import Array, Index, Kernel, Node
+from tdbcur_adapters.graph.nodes import Array, Function, Index, Node
 
 Solutions = Sequence[tuple[Hashable, Array]]  # what one call of the user's function solved for, in order
 
@@ -33,10 +33,10 @@ class Solve:
     def reads(self, rows: Index, argument: int) -> Index:
         return np.arange((self.pattern.nnz, self.pattern.shape[0])[argument] if len(rows) else 0)
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         return lambda entries, b: self.solution(entries, b)[rows]
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return self.solution
 
     def matrix(self, entries: Array) -> Any:
@@ -62,12 +62,10 @@ class Solve:
 
 
 def evaluate(
-    nodes: Sequence[Node], positions: Iterable[int], values: MutableMapping[int, Any], solutions: Solutions
+    nodes: Sequence[Node], given: list[Any], positions: list[int], values: dict[int, Any], solutions: Solutions
 ) -> None:
-    """Put each node's value for one sample in `values`, unless it is there."""
-    for position in positions:
+    """Put each node's value for one sample in `values`, unless it is there. `given` has those from outside."""
+    for position in (position for position in positions if position not in values):
         operation, arguments, size = nodes[position]
-        if operation is not None and position not in values:
-            given = [values[argument] for argument in arguments]
-            solves = isinstance(operation, Solve)
-            values[position] = operation.whole(size)(*given, *[solutions] * solves)
+        operands = [values[argument] for argument in arguments] + [solutions] * isinstance(operation, Solve)
+        values[position] = given[position] if operation is None else operation.whole(size)(*operands)

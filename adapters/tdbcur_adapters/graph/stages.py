@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Index, Kernel, Node, locate
+from tdbcur_adapters.graph.nodes import Function, Index, Node, locate
+from tdbcur_adapters.graph.template import Inputs, as_node
 
 CONSTANT, BY_SAMPLE, BY_CALL = range(3)
 NOTHING = np.empty((0, 1), bool)  # for a node of which no row is needed. This type never widens another
@@ -13,7 +14,7 @@ NOTHING = np.empty((0, 1), bool)  # for a node of which no row is needed. This t
 
 class Line(NamedTuple):
     position: int
-    kernel: Kernel
+    kernel: Function
     arguments: tuple[int, ...]
     spent: list[int]  # the arguments that no later line reads
 
@@ -29,7 +30,7 @@ class Stages:
         nodes: Sequence[Node],
         held: Mapping[int, Index],
         values: list[Any],
-        inputs: Mapping[str | None, int],
+        inputs: Inputs,
         results: Collection[int],
     ) -> None:
         self._time = inputs.get(None, -1)
@@ -48,8 +49,7 @@ class Stages:
     def for_samples(self, params: Mapping[str, Any]) -> dict[int, Any]:
         shared = self.constants.copy()
         for name, position in self._params.items():
-            own = params[name]
-            shared[position] = own.reshape(len(own), -1).T[self._cut[position]] if position in self._cut else own
+            shared[position] = as_node(params[name])[self._cut[position]] if position in self._cut else params[name]
         return _run(self._lines[BY_SAMPLE], shared)
 
     def for_call(self, shared: dict[int, Any], t: float, state: Any = None) -> dict[int, Any]:
@@ -80,7 +80,7 @@ def _run(lines: list[Line], values: dict[int, Any]) -> dict[int, Any]:
     return values
 
 
-def picker(wanted: Index, held: Index | None) -> Kernel:
+def picker(wanted: Index, held: Index | None) -> Function:
     """From a value on the rows `held` to that on those `wanted`."""
     assert held is not None
     if len(wanted) == len(held):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Index, Kernel, distinct, locate
+from tdbcur_adapters.graph.nodes import Array, Function, Index, distinct, locate
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +17,10 @@ class Product:
     def reads(self, rows: Index, argument: int) -> Index:
         return np.arange(self.matrix.shape[1] if len(rows) else 0)
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         return self.matrix[rows].__matmul__ if len(rows) else lambda vector: vector[:0]
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return self.matrix.__matmul__
 
 
@@ -33,12 +33,12 @@ class Contraction(NamedTuple):
         entries = rows[:, None] * self.length + np.arange(self.length)
         return entries.ravel() if argument == 0 else np.arange(self.length if len(rows) else 0)
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         assert held[0] is not None
         pick = locate(self.reads(rows, 0), held[0])
         return lambda matrix, vector: self._product(matrix[pick], vector) if len(rows) else vector[:0]
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return self._product
 
     def _product(self, entries: Array, vector: Array) -> Array:
@@ -54,12 +54,12 @@ class Lookup(NamedTuple):
     def reads(self, rows: Index, argument: int) -> Index:
         return distinct(rows) if argument else np.arange(self.length if len(rows) else 0)
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         assert held[1] is not None
         pick = locate(rows, held[1])
         return lambda table, index: _taken(table, index[pick])
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return _taken
 
 

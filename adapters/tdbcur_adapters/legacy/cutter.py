@@ -72,9 +72,7 @@ class Cutter:
         shapes: dict[str | None, tuple[int, ...]] = {}
         reads: list[Index] = []
         wanted = []
-        for (name, shape), start, point, at in zip(
-            fields.shapes.items(), fields.bounds, _points(fields, rows), places, strict=False
-        ):
+        for (name, shape, start, _), point, at in zip(fields.spans, _points(fields, rows), places, strict=True):
             numbers = start + np.ravel_multi_index(self._index(shape, source), shape)
             numbers += fields.size * self._across_components(shape, owners)
             place = list(point)
@@ -112,5 +110,4 @@ class Cutter:
 
 def _points(fields: Fields, rows: Index) -> list[tuple[Index, ...]]:
     """For each field, the index in it of its `rows`."""
-    spans = zip(fields.shapes.values(), fields.bounds, fields.bounds[1:], strict=False)
-    return [np.unravel_index(rows[(rows >= start) & (rows < stop)] - start, shape) for shape, start, stop in spans]
+    return [np.unravel_index(rows[(rows >= lo) & (rows < hi)] - lo, shape) for _, shape, lo, hi in fields.spans]

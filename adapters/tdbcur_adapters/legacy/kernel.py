@@ -8,18 +8,17 @@ import operator
 import sys
 import time
 import timeit
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
 from tdbcur_adapters.legacy.stitch import even_slots, slots_within
 from tdbcur_adapters.states import Fields, like
 
-Params = Mapping[str, Array]
 # Two grids' results are equal within eps to this power.
 AGREEMENT_POWER = 0.75
 # Lines of Python in a call, and seconds, from which it is costly. A call through ctypes, f2py or Numba runs under a
@@ -63,10 +62,16 @@ class Kernel:
         least = even_slots(STEADY_SLOTS, slots_within(self.cutter.grid(fields), self.reach))
         return self.cutter.cut(fields, rows, self.reach, least)
 
+    def on_each(self, cut: Cut, t: float, dt: float, states: Array, params: Params) -> Array:
+        """`on`, where `params` has a value for each of `states`."""
+        names = list(params)
+        samples = zip(*params.values(), strict=True) if names else [()] * len(states)
+        return self.on(cut, t, dt, states, (like(params, zip(names, values, strict=True)) for values in samples))
+
     def on(self, cut: Cut, t: float, dt: float, states: Array, params: Iterable[Mapping[str, Any]]) -> Array:
         """The wanted rows, (k, rows), after a call for each of `states` (k, entries), which are overwritten."""
         fields, blocks = Fields(cut.shapes.get(None, cut.shapes)), []
-        for shape, start, stop in zip(cut.shapes.values(), fields.bounds, fields.bounds[1:], strict=False):
+        for _, shape, start, stop in fields.spans:
             block = states[:, start:stop].reshape(len(states), *(shape if self.order == "C" else shape[::-1]))
             blocks.append(block if self.order == "C" else block.transpose(0, *range(len(shape), 0, -1)))
         named = None not in cut.shapes
@@ -80,12 +85,6 @@ class Kernel:
                 for array, part in zip(arrays, parts, strict=True):
                     array[...] = part
         return states.take(cut.wanted, axis=1)
-
-
-def each_sample(params: Params, count: int) -> Iterator[Any]:
-    names = list(params)
-    for values in zip(*params.values(), strict=True) if names else [()] * count:
-        yield like(params, zip(names, values, strict=True))
 
 
 def least_seconds(call: Callable[[], Any]) -> float:

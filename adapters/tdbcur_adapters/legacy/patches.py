@@ -8,7 +8,7 @@ import numpy as np
 
 from tdbcur_adapters.arguments import choice, function, listed, mapping, whole
 from tdbcur_adapters.errors import warn
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.corners import Fit, fit, inner_rows
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
 from tdbcur_adapters.legacy.kernel import (
@@ -17,8 +17,6 @@ from tdbcur_adapters.legacy.kernel import (
     COSTLY_SECONDS,
     LINES_PER_CELL,
     Kernel,
-    Params,
-    each_sample,
     least_lines,
     least_seconds,
 )
@@ -110,7 +108,7 @@ class Patches:
         fields, samples = Fields(y0_shape), transposed(state)
         self._cutter.grid(fields)
         for position, flat in enumerate(samples):
-            given = _each(fields.split(flat), lambda field: np.asarray(field, order=self._order))
+            given = fields.split(flat, partial(np.asarray, order=self._order))
             result = timed(params, self._step, t, dt, given, self._coefficients, some_samples(params, position))
             parts = fields.parts(given if result is None else result, "step")
             flat[:] = flattened(parts)
@@ -185,7 +183,8 @@ class Patches:
         for rows in [*ends, *(np.unique(rng.integers(fields.size, size=GROUP)) for _ in range(GROUPS))]:
             cut = self._kernel.cut(fields, rows)
             wrong = ~(
-                abs(self._on(cut, t, dt, state[cut.reads, :1].T.copy(), first)[0] - whole_grid[rows]) <= allowed[rows]
+                abs(self._kernel.on_each(cut, t, dt, state[cut.reads, :1].T.copy(), first)[0] - whole_grid[rows])
+                <= allowed[rows]
             )
             if wrong.any():
                 self._explain(t, dt, state[:, :1], first, fields, int(rows[wrong][0]), allowed)
@@ -229,7 +228,7 @@ class Patches:
 
         def cost_on(cut: Cut) -> float:
             start = samples.states(np.arange(1), np.searchsorted(support, cut.reads))
-            return cost(lambda: self._on(cut, samples.t, samples.dt, start.copy(), samples.params))
+            return cost(lambda: self._kernel.on_each(cut, samples.t, samples.dt, start.copy(), samples.params))
 
         return self._kernel.overhead(fields, rows[:1], cost_on, *limits)
 
@@ -266,13 +265,12 @@ class Patches:
     def _explain(
         self, t: float, dt: float, state: Array, params: Params, fields: Fields, row: int, allowed: Array
     ) -> None:
-        y0_shape = fields.shapes.get(None, fields.shapes)
-        before = self.step_columns(t, dt, state, params, y0_shape)[row, 0]
+        before = self.step_columns(t, dt, state, params, fields.y0_shape)[row, 0]
         for reach in range(self._reach, MOST_REACH + 1):
             changed = state * (1 - 1e-2 * np.random.default_rng(reach).random(state.shape)).astype(state.dtype)
             reads = self._cutter.cut(fields, np.array([row]), reach).reads
             changed[reads] = state[reads]
-            if abs(self.step_columns(t, dt, changed, params, y0_shape)[row, 0] - before) <= allowed[row]:
+            if abs(self.step_columns(t, dt, changed, params, fields.y0_shape)[row, 0] - before) <= allowed[row]:
                 break
         if reach > self._reach:
             raise InputError(
@@ -292,24 +290,17 @@ class Patches:
             if np.array_equal(values[0], values[-1]):
                 continue
             pair = {key: each[[0, -1 if key == name else 0]] for key, each in params.items()}
-            results = (self._on(cut, t, dt, start[[0, 0]], like(params, pair)) for t, dt in calls)
+            results = (self._kernel.on_each(cut, t, dt, start[[0, 0]], like(params, pair)) for t, dt in calls)
             if all(np.array_equal(*result) for result in results):
                 without = {key: each[:1] for key, each in params.items() if key != name}
                 try:
-                    self._on(cut, *calls[0], start.copy(), without)
+                    self._kernel.on_each(cut, *calls[0], start.copy(), without)
                 except KeyError:
                     warn(
                         f"The step asks for the parameter {name!r}, but changing it had no effect near y0. If it "
                         "should have, look for compiled code that froze it as a global, and pass it as an argument."
                     )
 
-    def _on(self, cut: Cut, t: float, dt: float, samples: Array, params: Params) -> Array:
-        return self._kernel.on(cut, t, dt, samples, each_sample(params, len(samples)))
-
 
 def _given(t: float, dt: float, state: Array, params: Params) -> Samples:
     return Samples(t, dt, lambda which, at: state.T[which].take(at, axis=1), params, state.shape[1])
-
-
-def _each(state: Any, change: Callable[[Array], Array]) -> Any:
-    return {name: change(field) for name, field in state.items()} if isinstance(state, dict) else change(state)

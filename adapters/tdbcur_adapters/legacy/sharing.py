@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from tdbcur_adapters.errors import warn
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.corners import Fit
-from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel, Params
+from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel
 from tdbcur_adapters.legacy.stacks import Samples, Stacks
 from tdbcur_adapters.legacy.stitch import NEAR
 from tdbcur_adapters.states import like

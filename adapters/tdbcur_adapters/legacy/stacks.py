@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.cutter import Cut
-from tdbcur_adapters.legacy.kernel import Kernel, Params, each_sample
+from tdbcur_adapters.legacy.kernel import Kernel
 from tdbcur_adapters.legacy.stitch import ZONE, even_slots, near_walls, slots_within
-from tdbcur_adapters.states import Fields, like
+from tdbcur_adapters.states import Fields, some_samples
 
 # The most cells in a stack, and the most numbers in all its arrays. Larger stacks save calls, and leave the cache.
 MOST_CELLS, MOST_NUMBERS = 2**19, 2**23
@@ -38,7 +38,7 @@ class Samples:
     count: int
 
     def some(self, which: Index) -> "Samples":
-        params = like(self.params, {name: values[which] for name, values in self.params.items()})
+        params = some_samples(self.params, which)
         return replace(self, states=lambda part, at: self.states(which[part], at), params=params, count=len(which))
 
 
@@ -108,7 +108,7 @@ class Stacks:
         (cut, reads), parts = self._single, []
         for which in np.array_split(np.arange(samples.count), -(-samples.count // max(BLOCK_NUMBERS // len(reads), 1))):
             states, params = samples.states(which, reads), samples.some(which).params
-            parts.append(self._kernel.on(cut, samples.t, samples.dt, states, each_sample(params, len(which))))
+            parts.append(self._kernel.on_each(cut, samples.t, samples.dt, states, params))
         return np.concatenate(parts)
 
     def together(self, samples: Samples, spread: set[str]) -> Array:

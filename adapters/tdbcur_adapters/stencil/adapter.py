@@ -7,8 +7,8 @@ import numpy as np
 
 from tdbcur_adapters.arguments import grid_shape, numbers, spacings, whole
 from tdbcur_adapters.compiled.marching import Scheme, Steps
-from tdbcur_adapters.form import Form, Params, Rhs, broadcast
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.form import Form, Rhs, broadcast
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.leaps import Leap, is_stock
 from tdbcur_adapters.operators import by_name, operand_shape
 from tdbcur_adapters.stencil.boundaries import sides_by_axis

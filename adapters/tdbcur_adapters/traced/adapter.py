@@ -12,7 +12,7 @@ import numpy as np
 from tdbcur_adapters.errors import Escape, warn
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.guide import guide
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.states import Fields, flattened, some_samples, timed, transposed
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
@@ -20,7 +20,7 @@ from tdbcur_adapters.traced.forecast import slower_than_plain
 from tdbcur_adapters.traced.implicit import Columns, reduce, require_convergence_test, require_seen, result_of
 from tdbcur_adapters.traced.intercept import SolversReplaced
 from tdbcur_adapters.traced.memory import HIDDEN
-from tdbcur_adapters.traced.recording import Params, Request, Trace, record
+from tdbcur_adapters.traced.recording import Request, Trace, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Implicit, refusal, start_of
 from tdbcur_adapters.traced.summary import summary
 from tdbcur_wrap import InputError, hookimpl
@@ -119,7 +119,7 @@ class Traced:
         for call, (t, dt) in enumerate(calls):
             trace = self._trace(t, dt, states.dtype, params, y0_shape)
             trace = trace if trace.verified else self._verified(t, dt, states[call], params, y0_shape)
-            parts.append(trace.result.hoisted)
+            parts.append(trace.hoisted)
         programs = {each.program for each in parts}
         if any(program.dense for program in programs):
             with _quiet(trace):
@@ -141,7 +141,7 @@ class Traced:
         guidance: Any,
     ) -> Any:
         trace = self._trace(t, dt, values.dtype, params, y0_shape)
-        hoisted = trace.result.hoisted
+        hoisted = trace.hoisted
         with _quiet(trace):
             given = hoisted.values(t, params, hoisted.program.needed(rows, guidance.picks if guidance else ()))
             result = hoisted.program.rows(given, values, fill, rows, support, guidance)
@@ -150,7 +150,7 @@ class Traced:
     @hookimpl
     def rebuilt_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array | None:
         trace = self._trace(t, dt, state.dtype, params, y0_shape)
-        hoisted = trace.result.hoisted
+        hoisted = trace.hoisted
         if hoisted.program.dense and not (trace.checks or trace.loops):
             return None  # the transforms or solves are most of its time, and would be no quicker
         with _quiet(trace):
@@ -220,7 +220,6 @@ class Traced:
         trace = self._trace(t, dt, state.dtype, params, y0_shape, example)
         if not trace.verified:
             state, params = state[:, -1:], some_samples(params, slice(-1, None))
-            program, values = trace.result.bound(t, params)
             with np.errstate(all="ignore"):
                 try:
                     own = self._columns(t, dt, state, params, y0_shape)
@@ -228,7 +227,7 @@ class Traced:
                     if trace.checks and not example:  # an approximate state may fail them
                         return trace
                     raise
-                ours = result_of(trace, t, example) if example else program.whole(values, state)
+                ours = result_of(trace, t, example) if example else trace.result.evaluate(t, params, state)
             bounds, unused = Fields(y0_shape).bounds[:-1], np.isnan(state) & (np.isnan(own) | (not self._stepping))
             state, own, ours = (np.where(unused, 0, each) for each in (np.nan_to_num(state), own, ours))
             sizes = np.maximum.reduceat(np.maximum(abs(own), abs(state) / (1 if self._stepping else dt)), bounds)

@@ -13,7 +13,7 @@ from tdbcur_adapters.traced.entries import Entries
 from tdbcur_adapters.traced.linear import sparse_product
 from tdbcur_adapters.traced.matrices import Matrix
 from tdbcur_adapters.traced.memory import paused
-from tdbcur_adapters.traced.refusal import start_of, users_line
+from tdbcur_adapters.traced.refusal import located, start_of, users_line
 from tdbcur_adapters.traced.stand_ins import as_array, has_stand_in, lifted, refuse, watched
 from tdbcur_wrap import InputError
 
@@ -61,9 +61,7 @@ class _Assembler:
         try:
             self._map = affine_map(build, example)
         except Unmapped as error:
-            place = start_of(build) or users_line()
-            where = f"{place.file}, line {place.line}: " if place else ""
-            raise InputError(f"{where}{error}" + (f"\n    {place.source}" if place and place.source else "")) from None
+            raise InputError(located(start_of(build) or users_line(), str(error))) from None
 
     def __call__(self, k: Any) -> Any:
         if not has_stand_in(k):

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_adapters.graph.program import Program
-from tdbcur_adapters.traced.example import as_node
 from tdbcur_adapters.traced.memory import Recorder
 from tdbcur_adapters.traced.stand_ins import StandIn
 
@@ -19,29 +17,23 @@ class Ensemble:
     def __init__(self, params: Mapping[str, Array]) -> None:
         self.params: Mapping[str, Array] = getattr(params, "ensemble", params)
         self.count = len(next(iter(self.params.values()), [0]))
-        self.nodes: dict[int, str] = {}
         self.read: set[str] = set()  # the parameters that something was evaluated for
 
     def values(self, recorder: Recorder, x: StandIn, among: Array | None, most: int) -> list[tuple[Any, Array]] | None:
         """Each value of `x` in the samples `among`, and those that have it. None if there are more than `most`."""
-        graph, given, moved = recorder.graph(None, x.rows())
-        entries = sum(node.size or 1 for node in graph if node.operation)
+        template = recorder.template(None, x.rows())
+        entries = sum(node.size or 1 for node in template.program.graph if node.operation)
         if entries > max(ENTRIES_EACH, ENTRIES_IN_ALL / self.count):
             return None
-        program, width = Program(graph), max(1, BLOCK_ENTRIES // (entries + 1))
-        self.read.update(name for node, name in self.nodes.items() if node in moved)
-        inputs = {moved[node]: self.params[name] for node, name in self.nodes.items() if node in moved}
+        width, names = max(1, BLOCK_ENTRIES // (entries + 1)), [name for name in template.inputs if name is not None]
+        self.read.update(names)
         found: list[tuple[Array, Array]] = []
         for start in range(0, self.count, width):
             block = slice(start, min(start + width, self.count))
-            for position, values in inputs.items():
-                given[position] = as_node(values[block])
             with np.errstate(all="ignore"):
-                results = np.broadcast_to(program.whole(given, np.empty((1, 1))), (x.size, block.stop - start))
-            left, known = (
-                np.ones(block.stop - start, bool) if among is None else among[block].copy(),
-                iter(found.copy()),
-            )
+                results = template.evaluate(0.0, {name: self.params[name][block] for name in names})
+            results, known = np.broadcast_to(results, (x.size, block.stop - start)), iter(found.copy())
+            left = np.ones(block.stop - start, bool) if among is None else among[block].copy()
             while left.any():
                 if (pair := next(known, None)) is None:
                     found.append(pair := (results[:, [np.argmax(left)]], np.zeros(self.count, bool)))

@@ -10,11 +10,10 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from tdbcur_adapters.graph.nodes import Array, Node
 from tdbcur_adapters.graph.program import used_by
 from tdbcur_adapters.graph.solves import Solutions, evaluate
+from tdbcur_adapters.graph.template import as_node
 from tdbcur_adapters.traced.capture import key_here
 from tdbcur_adapters.traced.refusal import Place, here, users_frame
 
@@ -51,9 +50,7 @@ class Example:
         return self.solves[key] - 1
 
     def value(self, nodes: list[Node], values: list[Any], node: int) -> Any:
-        used = used_by(nodes, [node])
-        self._numbers.update({i: values[i] for i in used if nodes[i].operation is None and i not in self._numbers})
-        evaluate(nodes, used, self._numbers, self.solutions)
+        evaluate(nodes, values, used_by(nodes, [node]), self._numbers, self.solutions)
         return self._numbers[node]
 
     def decide(self, outcome: bool, on_state: bool) -> bool:
@@ -63,8 +60,3 @@ class Example:
         self.visits[test] += 1
         self.on_state.update([test] * on_state)
         return outcome != (self.turned == (test, self.visits[test]))
-
-
-def as_node(values: Any) -> Any:
-    """A parameter's values, with the samples last."""
-    return values.reshape(len(values), -1).T if np.ndim(values) > 1 else values

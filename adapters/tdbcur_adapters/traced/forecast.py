@@ -18,7 +18,7 @@ def slower_than_plain(traces: list[Trace], calls: list[tuple[float, float]], pla
     """`plain` is the seconds of one call of the function, and `count` the number of samples."""
     (first, dt), (last, _) = calls[0], calls[-1]
     trace = max(traces, key=lambda each: len(each.result.program.used))
-    graph, needed = trace.result.program.graph, needed_for_some_rows(trace.result.hoisted.program)
+    graph, needed = trace.result.program.graph, needed_for_some_rows(trace.hoisted.program)
     entries = sum(
         len(rows) for i, rows in needed.items() if graph[i].size and not isinstance(graph[i].operation, MOVES)
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from tdbcur_adapters.graph.nodes import Function
 from tdbcur_adapters.traced.entries import Numbering
 from tdbcur_adapters.traced.matrices import of_ufunc
 from tdbcur_adapters.traced.numbers import Number
@@ -28,12 +29,11 @@ from tdbcur_adapters.traced.stand_ins import (
     writable,
 )
 
-Rule = Callable[..., Any]
 COPYING_MODES = "edge", "wrap", "reflect", "symmetric"
 
 
-def rule(*keys: Any) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
+def rule(*keys: Any) -> Callable[[Function], Function]:
+    def register(function: Function) -> Function:
         RULES.update(dict.fromkeys(keys, function))
         return function
 
@@ -88,7 +88,7 @@ def _polyval(p: Any, x: Any) -> Any:
     return reduce(lambda total, coefficient: total * x + coefficient, p, 0 * x)
 
 
-def _of_first(function: Rule, first: Any, *others: Any, **options: Any) -> Any:
+def _of_first(function: Function, first: Any, *others: Any, **options: Any) -> Any:
     """A function that is pointwise in its first argument."""
     others, options = known((others, options), f"np.{function.__name__} with a table or an option that depends")
     return pointwise(Applied(function, *others, **options), first)
@@ -97,7 +97,7 @@ def _of_first(function: Rule, first: Any, *others: Any, **options: Any) -> Any:
 class Applied:
     """A function of its first argument. Those with the same other arguments are equal, so a loop's calls are one."""
 
-    def __init__(self, function: Rule, *others: Any, **options: Any) -> None:
+    def __init__(self, function: Function, *others: Any, **options: Any) -> None:
         self._function, self._others, self._options = function, [np.copy(each)[()] for each in others], options
         self._key = function, pickle.dumps((self._others, options))
 
@@ -131,7 +131,7 @@ def full_like(a: Any, fill_value: Any, dtype: Any = None, *_: Any, shape: Any = 
     return np.full(shape, fill_value, dtype)
 
 
-def _of_one(function: Rule, array: Any, *others: Any, **options: Any) -> Any:
+def _of_one(function: Function, array: Any, *others: Any, **options: Any) -> Any:
     """A function that moves the entries of its first argument about."""
     others, options = known((others, options), f"np.{function.__name__} with an index that depends")
     if not isinstance(array := as_array(array), StandIn):
@@ -139,7 +139,7 @@ def _of_one(function: Rule, array: Any, *others: Any, **options: Any) -> Any:
     return array.moved(lambda ids: function(ids, *others, **options))
 
 
-def among_zeros(function: Rule, first: Any, *others: Any, **options: Any) -> Any:
+def among_zeros(function: Function, first: Any, *others: Any, **options: Any) -> Any:
     """A function that moves the entries of its array arguments about, and fills in zeros."""
     numbering = Numbering()
     if function.__name__ == "toeplitz" and not (others or options) and as_array(first).dtype.kind == "c":
@@ -176,7 +176,7 @@ def _block(arrays: Any) -> Any:
     return _joined(lambda ids: np.block(rebuilt(arrays, iter(ids))), leaves(arrays))
 
 
-def _of_each(function: Rule, *arrays: Any) -> Any:
+def _of_each(function: Function, *arrays: Any) -> Any:
     results = tuple(_of_one(function, each) for each in arrays)
     return results if len(results) > 1 else results[0]
 
@@ -188,11 +188,11 @@ def _joined(join: Callable[[list[Any]], Any], parts: Any, dtype: Any = None) -> 
     return from_ids(join([ids_of(part, dtype) for part in parts]), dtype)
 
 
-def _of_several(function: Rule, parts: Any, *others: Any, dtype: Any = None, **options: Any) -> Any:
+def _of_several(function: Function, parts: Any, *others: Any, dtype: Any = None, **options: Any) -> Any:
     return _joined(lambda ids: function(ids, *others, **options), parts, dtype)
 
 
-def _split(function: Rule, array: StandIn, *others: Any, **options: Any) -> Any:
+def _split(function: Function, array: StandIn, *others: Any, **options: Any) -> Any:
     count = len(function(array.ids, *others, **options))
     return [array.moved(lambda ids, i=i: function(ids, *others, **options)[i]) for i in range(count)]  # type: ignore[misc]
 
@@ -255,7 +255,7 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> 
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _register(make: Rule, names: str) -> None:
+def _register(make: Function, names: str) -> None:
     for name in names.split():
         with suppress(AttributeError):  # older releases of NumPy lack a few
             function = operator.attrgetter(name)(np)

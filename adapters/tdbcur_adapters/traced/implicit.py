@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Index, Operation
+from tdbcur_adapters.graph.nodes import Array, Index, Operation, Params
 from tdbcur_adapters.graph.projected import Fitted, Projected, ProjectedPlan
 from tdbcur_adapters.graph.solves import Solutions, Solve, evaluate
 from tdbcur_adapters.states import some_samples
 from tdbcur_adapters.traced.example import Example, Test
-from tdbcur_adapters.traced.recording import Params, Trace
+from tdbcur_adapters.traced.recording import Trace
 from tdbcur_adapters.traced.refusal import Branch, Raised, Refusal, refusal
 
 # A test is one of convergence if the result stays within these shares of its change and its size when the test goes
@@ -32,8 +32,8 @@ ONLY_CONVERGENCE = (
 def values_of(trace: Trace, t: float, example: Example) -> dict[int, Any]:
     """Every node, for one sample."""
     program, given = trace.result.bound(t, example.params)
-    values = {i: given[i] for i in program.used if program.graph[i].operation is None} | {0: example.state}
-    evaluate(program.graph, program.used, values, example.solutions)
+    values = {0: example.state}
+    evaluate(program.graph, given, program.used, values, example.solutions)
     return values
 
 
@@ -80,10 +80,8 @@ def require_convergence_test(
     else:
         ours, theirs = result_of(trace, t, example), result_of(turned, t, other)
         allowed = OF_CHANGE * np.linalg.norm(ours - example.state) + OF_SIZE * np.linalg.norm(ours)
-        loops = max(example.visits[test], other.visits[test]) > 1 and (example.visits, example.solves) != (
-            other.visits,
-            other.solves,
-        )
+        differs = example.visits != other.visits or example.solves != other.solves
+        loops = differs and max(example.visits[test], other.visits[test]) > 1
         same = len(turned.result.program.graph) == len(trace.result.program.graph) and np.array_equal(ours, theirs)
         if same or (loops and np.linalg.norm(ours - theirs) <= allowed):
             return
@@ -122,11 +120,11 @@ def reduce(
     projections = {key: project(_stand_by(key, seen), each) for key, each in matrices.items()}
     plans = {}
     for trace, operations in replaced.items():
-        solves, template = solves_of(trace), trace.result
+        solves = solves_of(trace)
         counts = Counter(solve.key for solve in solves.values())
         for position, solve in solves.items():
             operations[position] = Projected(solve, projections[solve.key], trace.iterates and counts[solve.key] > 1)
-        plans[trace] = ProjectedPlan(template.program.graph, template.values, template.inputs, operations, basis, rows)
+        plans[trace] = ProjectedPlan(trace.result, operations, basis, rows)
     return partial(_start, [(t, plans[trace]) for (t, _), trace in zip(columns.calls, traces, strict=True)])
 
 

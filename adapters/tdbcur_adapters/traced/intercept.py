@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from tdbcur_adapters.graph.nodes import Function
 from tdbcur_adapters.traced import (
     lookups,  # noqa: F401  (for its rules)
     sparse,
@@ -36,7 +37,6 @@ from tdbcur_adapters.traced.rewrite import rewritten
 from tdbcur_adapters.traced.solvers import SOLVERS, with_real_factors
 from tdbcur_adapters.traced.stand_ins import RULES, as_array, has_stand_in, known, lifted, pointwise, refuse, watched
 
-Function = Callable[..., Any]
 ONE_AT_A_TIME = threading.RLock()  # the replacements are the whole process's
 RANDOM = "Draw them beforehand and put them in the samples."
 MATH = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2", "pow": "float_power"}
@@ -63,12 +63,17 @@ def _for_users(original: Function, record: Function) -> Function:
     return replacement
 
 
-def _creation(original: Function) -> Function:
-    def record(*arguments: Any, **options: Any) -> Any:
-        what = f"np.{original.__name__} with an argument that depends"
-        return watched(original(*known(arguments, what), **known(options, what)))
+def _of_known(what: str, remedy: str = "") -> Callable[[Function], Function]:
+    """For a function that makes an array from plain numbers. `what` describes a call with others, around its name."""
 
-    return _for_users(original, record)
+    def replace(original: Function) -> Function:
+        def record(*arguments: Any, **options: Any) -> Any:
+            arguments, options = known((arguments, options), what.format(original.__name__), remedy)
+            return watched(original(*arguments, **options))
+
+        return _for_users(original, record)
+
+    return replace
 
 
 def _of_array(original: Function) -> Function:
@@ -169,14 +174,6 @@ def _generator(original: Function) -> Function:
     return _for_users(original, record)
 
 
-def _of_known(original: Function) -> Function:
-    def record(*arguments: Any, **options: Any) -> Any:
-        what = f"{original.__name__} of a matrix that depends"
-        return watched(original(*known(arguments, what, CONSTANT), **known(options, what, CONSTANT)))
-
-    return _for_users(original, record)
-
-
 def _operator(original: Function) -> Function:
     """With no type given, `LinearOperator` would try its function on plain numbers."""
 
@@ -196,10 +193,11 @@ def _by(rule: Function) -> Callable[[Function], Function]:
     return lambda original: _when_traced(original, functools.partial(rule, original))
 
 
-TRANSFORMS = " ".join(FFTS) + " dct idct dst idst dctn idctn dstn idstn"
+_of_constant_matrix = _of_known("{} of a matrix that depends", CONSTANT)
+TRANSFORMS = FFTS + " dct idct dst idst dctn idctn dstn idstn"
 REPLACED: dict[str, dict[str, Callable[[Any], Any]]] = {
     "numpy": {
-        "zeros ones empty arange eye identity indices": _creation,
+        "zeros ones empty arange eye identity indices": _of_known("np.{} with an argument that depends"),
         "zeros_like ones_like empty_like copy linspace meshgrid tile repeat concatenate stack pad kron": _of_array,
         "diag": lambda original: _of_array(_of_list(original)),
         "array asarray asanyarray ascontiguousarray asfortranarray": _conversion,
@@ -209,7 +207,7 @@ REPLACED: dict[str, dict[str, Callable[[Any], Any]]] = {
         "full_like": _full_like,
         "r_ c_": _Joiner,
     },
-    "numpy.linalg": {"norm": _of_list, "inv": _of_known},
+    "numpy.linalg": {"norm": _of_list, "inv": _of_constant_matrix},
     "math": {
         "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp exp2 expm1 log log2 log10 log1p sqrt "
         "cbrt pow hypot fabs floor ceil trunc fmod remainder copysign degrees radians erf erfc gamma lgamma isnan "
@@ -225,7 +223,7 @@ REPLACED: dict[str, dict[str, Callable[[Any], Any]]] = {
     "scipy.integrate": {"trapezoid simpson cumulative_trapezoid": _linear(0, "y")},
     "scipy.linalg": {
         "solve_circulant solve_toeplitz": _linear(1, "b"),
-        "inv expm": _of_known,
+        "inv expm": _of_constant_matrix,
         "toeplitz hankel circulant block_diag": _by(among_zeros),
         "norm": _by(lambda _, a, ord=None, axis=None, keepdims=False, **__: np.linalg.norm(a, ord, axis, keepdims)),
     },
@@ -234,7 +232,7 @@ REPLACED: dict[str, dict[str, Callable[[Any], Any]]] = {
         "bmat block_array block_diag hstack vstack tril triu": _by(sparse.from_blocks),
         "kron kronsum": _by(sparse.kronecker),
     },
-    "scipy.sparse.linalg": {"inv expm": _of_known, "aslinearoperator": _by(lambda _, A: A)},
+    "scipy.sparse.linalg": {"inv expm": _of_constant_matrix, "aslinearoperator": _by(lambda _, A: A)},
     "scipy.signal": {"convolve fftconvolve oaconvolve convolve2d correlate correlate2d": _by(convolution)},
     "scipy.ndimage": {
         "convolve convolve1d correlate correlate1d laplace sobel prewitt gaussian_filter gaussian_filter1d "

@@ -106,22 +106,7 @@ def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     return sparse_product(scatter(x, max(minlength, np.max(x) + 1)), weights)
 
 
-FFTS = (
-    "fft",
-    "ifft",
-    "rfft",
-    "irfft",
-    "hfft",
-    "ihfft",
-    "fft2",
-    "ifft2",
-    "rfft2",
-    "irfft2",
-    "fftn",
-    "ifftn",
-    "rfftn",
-    "irfftn",
-)
-RULES.update({getattr(np.fft, name): linear_in(getattr(np.fft, name), 0, "a") for name in FFTS})
+FFTS = "fft ifft rfft irfft hfft ihfft fft2 ifft2 rfft2 irfft2 fftn ifftn rfftn irfftn"
+RULES.update({getattr(np.fft, name): linear_in(getattr(np.fft, name), 0, "a") for name in FFTS.split()})
 RULES.update({np.trapezoid: linear_in(np.trapezoid, 0, "y")})
 RULES.update({"at": _at, np.bincount: _bincount})

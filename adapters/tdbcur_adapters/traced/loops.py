@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Kernel, Node, Operation, Pointwise
+from tdbcur_adapters.graph.nodes import Array, Function, Node, Operation, Pointwise
 from tdbcur_adapters.traced.refusal import Place
 
 # What a node depends on. STALE is anything left by an earlier call.
@@ -27,7 +27,7 @@ _PADDING = [(*[0] * (MOST_OPERANDS - count), WAITING) for count in range(MOST_OP
 
 
 class Kind(NamedTuple):
-    function: Kernel
+    function: Function
     operands: int
     place: Place | None
 

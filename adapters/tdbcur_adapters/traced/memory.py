@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from tdbcur_adapters.errors import Escape
-from tdbcur_adapters.graph.nodes import Array, Gather, Graph, Node, Operation, Pointwise, Select, Strides, distinct
-from tdbcur_adapters.graph.program import Program, used_by
+from tdbcur_adapters.graph.nodes import Array, Gather, Node, Operation, Pointwise, Select, Strides, distinct
+from tdbcur_adapters.graph.template import Inputs, Template, pruned
 from tdbcur_adapters.traced.example import Example
 from tdbcur_adapters.traced.loops import ROW, ROW_BITS, STALE, Pending
 from tdbcur_adapters.traced.refusal import Place, Refusal, here, refusal
@@ -61,6 +61,7 @@ class Recorder:
         self.matrices: dict[int, tuple[Any, Any]] = {}  # by id: sparse matrices that hold stand-ins, and their shadows
         self.nodes: list[Node] = []
         self.values: list[Any] = []
+        self.inputs: Inputs = {}  # of the latest call
         self.sources = bytearray()
         self.pending = Pending(self)
         self.numbers: dict[Hashable, Any] = {}  # the latest results of operations on single numbers
@@ -143,22 +144,13 @@ class Recorder:
 
     def value_now(self, node: int) -> Any:
         """The value of a node of t alone. The recording then holds only at times that give the same."""
-        graph, values, _ = self.graph(None, node)
-        value = Program(graph).whole(values, np.empty((1, 1)))
+        value = self.template(None, node).evaluate(self.values[self.inputs[None]], {})
         self.guards.append((node, value))
         self.guarded = here()
         return value
 
-    def graph(self, state: int | None, result: int) -> tuple[Graph, list[Any], dict[int, int]]:
-        """The nodes that `result` uses, their values from outside, and the new position of each."""
-        order = [state, *(position for position in used_by(self.nodes, [result]) if position != state)]
-        moved = {position: i for i, position in enumerate(order) if position is not None}
-        nodes = [Node(None, (), 1) if position is None else self.nodes[position] for position in order]
-        graph = [node._replace(arguments=tuple(moved[each] for each in node.arguments)) for node in nodes]
-        values = [None if position is None else self.values[position] for position in order]
-        if graph[moved[result]].operation is None:
-            return (*graph, Node(Pointwise(np.asarray), (moved[result],), graph[-1].size)), [*values, None], moved
-        return tuple(graph), values, moved
+    def template(self, state: int | None, result: int) -> Template:
+        return pruned(self.nodes, self.values, self.inputs, state, result)
 
     def _strided(self, node: int, start: int, view: Array) -> int:
         size = self.nodes[node].size

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Kernel
+from tdbcur_adapters.graph.nodes import Function
 from tdbcur_adapters.traced.loops import ROW_BITS, Kind
 from tdbcur_adapters.traced.memory import Memory, Recorder
 from tdbcur_adapters.traced.refusal import here, users_frame
@@ -95,7 +95,7 @@ class Number(StandIn):
         return np.power(self, power)
 
 
-def _pending_kind(recorder: Recorder, function: Kernel, operands: Any, site: int) -> tuple[int, np.dtype[Any]]:
+def _pending_kind(recorder: Recorder, function: Function, operands: Any, site: int) -> tuple[int, np.dtype[Any]]:
     key = (
         function,
         site,
@@ -116,7 +116,7 @@ def _id_of_number(recorder: Recorder, number: Any, operands: Any) -> int:
     return recorder.constant(number) << ROW_BITS
 
 
-def _of_numbers(function: Kernel, operands: Any, site: int) -> Number:
+def _of_numbers(function: Function, operands: Any, site: int) -> Number:
     """`site` is the line of the user's code."""
     recorder = recording()
     ids = [
@@ -134,7 +134,7 @@ def _of_numbers(function: Kernel, operands: Any, site: int) -> Number:
     return numbers[key]
 
 
-def _of_few(function: Kernel, operands: list[Any], shape: tuple[int, ...]) -> StandIn:
+def _of_few(function: Function, operands: list[Any], shape: tuple[int, ...]) -> StandIn:
     recorder, site = recording(), getattr(users_frame(), "f_lineno", 0)
     if not shape:
         return _of_numbers(function, operands, site)

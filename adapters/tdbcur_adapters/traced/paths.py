@@ -21,7 +21,16 @@ from tdbcur_adapters.traced.journal import Journal, Slot, Snapshot, Unlike, Writ
 from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
 from tdbcur_adapters.traced.numbers import Number
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Place, Refusal, here, is_library, users_frame
+from tdbcur_adapters.traced.refusal import (
+    OTHER_ADAPTERS,
+    Branch,
+    Place,
+    Refusal,
+    here,
+    is_library,
+    located,
+    users_frame,
+)
 from tdbcur_adapters.traced.source import ends_a_loop
 from tdbcur_adapters.traced.stand_ins import StandIn
 
@@ -222,10 +231,9 @@ class Paths:
             self.checks = True
             return True
         assert self.samples is not None
-        place, who = self._last, self.ensemble.describe(self.samples)
-        where = f"{place.file}, line {place.line}: " if place else ""
-        message = f"{where}this test leads to an error for {who}. Correct those samples or leave them out."
-        self._recorder.refused = Rejected(message + (f"\n    {place.source}" if place else ""))
+        who = self.ensemble.describe(self.samples)
+        message = f"this test leads to an error for {who}. Correct those samples or leave them out."
+        self._recorder.refused = Rejected(located(self._last, message))
         raise Escape(self._recorder.refused)
 
     def _fork(self, x: Any, ways: list[Way]) -> Any:

@@ -3,7 +3,7 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,12 +13,12 @@ import numpy as np
 from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.chains import collapsed
 from tdbcur_adapters.graph.hoist import Hoisted
-from tdbcur_adapters.graph.nodes import Array, Node
+from tdbcur_adapters.graph.nodes import Array, Node, Params
 from tdbcur_adapters.graph.plan import needed_rows
-from tdbcur_adapters.graph.program import Program, Recording
+from tdbcur_adapters.graph.template import Inputs, Template
 from tdbcur_adapters.states import Fields, like
 from tdbcur_adapters.traced.ensemble import Ensemble, with_options
-from tdbcur_adapters.traced.example import Example, as_node
+from tdbcur_adapters.traced.example import Example
 from tdbcur_adapters.traced.holders import Holders
 from tdbcur_adapters.traced.intercept import ONE_AT_A_TIME, intercepted
 from tdbcur_adapters.traced.journal import Held, Item, Writes
@@ -30,29 +30,8 @@ from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Implicit, Place, Rais
 from tdbcur_adapters.traced.stand_ins import as_array, fresh, lifted, owner, writable
 from tdbcur_wrap import TdbCurError
 
-Params = Mapping[str, Array]
 # (t, one sample's state, its parameters) gives the result's fields, in order.
 Call = Callable[[Any, Any, Any], list[Any]]
-_NO_STATE = np.empty((1, 1))
-
-
-@dataclass(frozen=True, eq=False)
-class Template:
-    """A program, its constants, and the positions of t (named None) and of each parameter."""
-
-    program: Program
-    values: list[Any]
-    inputs: dict[str | None, int]
-
-    def bound(self, t: float, params: Params) -> Recording:
-        values = self.values.copy()
-        for name, position in self.inputs.items():
-            values[position] = t if name is None else as_node(params[name])
-        return self.program, values
-
-    @cached_property
-    def hoisted(self) -> Hoisted:
-        return Hoisted(self.program.graph, self.values, self.inputs)
 
 
 @dataclass(eq=False)
@@ -76,11 +55,11 @@ class Trace:
         return self.ensemble is None or self.ensemble is getattr(params, "ensemble", params)
 
     def holds_at(self, t: float) -> bool:
-        for guard, value in self.guards:
-            program, values = guard.bound(t, {})
-            if not np.array_equal(program.whole(values, _NO_STATE), value):
-                return False
-        return True
+        return not self.guards or all(np.array_equal(guard.evaluate(t, {}), value) for guard, value in self.guards)
+
+    @cached_property
+    def hoisted(self) -> Hoisted:
+        return Hoisted(self.result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +104,9 @@ def _attempt(request: Request, example: Example | None, lessons: Lessons) -> Tra
         try:
             with intercepted(holders, lessons):
                 prepared, kept = holders.contents(), _kept_memory(before)
-                state, inputs, result = _once(recorder, holders, request)
+                state, result = _once(recorder, holders, request)
                 if _make_stale(recorder, holders, prepared, kept):
-                    state, inputs, result = _once(recorder, holders, request)
+                    state, result = _once(recorder, holders, request)
         except Escape as escape:
             escape.reraise()
         finally:
@@ -137,22 +116,12 @@ def _attempt(request: Request, example: Example | None, lessons: Lessons) -> Tra
                 if root.flags.writeable:
                     root[...] = contents
 
-    def template(state: int | None, node: int) -> tuple[Template, dict[int, int]]:
-        graph, values, moved = recorder.graph(state, node)
-        return Template(Program(graph), values, {name: moved[i] for name, i in inputs.items() if i in moved}), moved
-
-    whole, moved = template(state, result)
     if recorder.sources[result] & STALE:
-        _drop_stale(recorder, whole, moved, request.fields.size)
-        whole, _ = template(state, result)
-    direct = whole
-    while (
-        not example
-        and request.dtype == np.float64
-        and (shorter := collapsed(whole.program.graph, whole.values, whole.inputs))
-    ):
-        whole = Template(Program(shorter[0]), *shorter[1:])
-    guards = [(template(None, node)[0], value) for node, value in recorder.guards]
+        _drop_stale(recorder, recorder.template(state, result), request.fields.size)
+    whole = direct = recorder.template(state, result)
+    while not example and request.dtype == np.float64 and (shorter := collapsed(whole)):
+        whole = shorter
+    guards = [(recorder.template(None, node), value) for node, value in recorder.guards]
     iterates = example is not None and max(example.visits.values(), default=0) > 1
     ensemble = paths.ensemble.params if paths.ensemble.read else None
     return Trace(
@@ -169,14 +138,14 @@ def _attempt(request: Request, example: Example | None, lessons: Lessons) -> Tra
     )
 
 
-def _once(recorder: Recorder, holders: Holders, request: Request) -> tuple[int, dict[str | None, int], int]:
-    """The nodes of the state, of t and the parameters, and of the result."""
+def _once(recorder: Recorder, holders: Holders, request: Request) -> tuple[int, int]:
+    """The nodes of the state and of the result."""
     paths, fields, params = recorder.paths, request.fields, request.params
     state = recorder.outside(None, fields.size, STATE)
-    inputs: dict[str | None, int] = {None: recorder.outside(request.t, None, TIME)}
+    inputs = recorder.inputs
+    inputs[None] = recorder.outside(request.t, None, TIME)
     for name, values in params.items():
         inputs[name] = recorder.outside(None, math.prod(values.shape[1:]) if values.ndim > 1 else None, PARAMETER)
-        paths.ensemble.nodes[inputs[name]] = name
     recorder.guards.clear()
     paths.facts.clear()
     if recorder.example:
@@ -189,7 +158,7 @@ def _once(recorder: Recorder, holders: Holders, request: Request) -> tuple[int, 
     try:
         for region in paths.each_way(WHOLE, [Item(result, None)], written):
             with region:
-                start = fields.split(fresh(state, (fields.size,), request.dtype), copy=True)
+                start = fields.split(fresh(state, (fields.size,), request.dtype), np.copy)
                 parts = request.call(number(inputs[None], float), start, _one_sample(params, inputs, paths))
                 parts = [as_array(part).ravel() for part in parts]
                 result[None] = np.concatenate(parts) if len(parts) > 1 else parts[0]
@@ -206,10 +175,10 @@ def _once(recorder: Recorder, holders: Holders, request: Request) -> tuple[int, 
         raise recorder.refused or refusal(place, f"this line, which raised {error!r:.200}", remedy, Raised) from None
     if recorder.refused:
         raise recorder.refused
-    return state, inputs, node
+    return state, node
 
 
-def _one_sample(params: Params, inputs: dict[str | None, int], paths: Paths) -> Any:
+def _one_sample(params: Params, inputs: Inputs, paths: Paths) -> Any:
     """A text that names one of a few options is a real one, which forks the code that reads it."""
     given = {
         name: fresh(inputs[name], each.shape[1:], each.dtype) if each.ndim > 1 else number(inputs[name], each.dtype)
@@ -246,9 +215,9 @@ def _make_stale(recorder: Recorder, holders: Holders, before: list[dict[Any, Any
     return bool(changes or written)
 
 
-def _drop_stale(recorder: Recorder, template: Template, moved: dict[int, int], size: int) -> None:
+def _drop_stale(recorder: Recorder, template: Template, size: int) -> None:
     """Cut off the stale entries that nothing reads, such as unused ghost cells, and refuse any others."""
-    needed = needed_rows(template.program.graph, np.arange(size))
+    moved, needed = template.moved, needed_rows(template.program.graph, np.arange(size))
     stale = {old for old, new in moved.items() if recorder.sources[old] & STALE and len(needed[new])}
     for old, new in moved.items():
         if recorder.sources[old] & STALE and not len(needed[new]):

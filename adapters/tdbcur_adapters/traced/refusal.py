@@ -76,9 +76,13 @@ def refusal(place: Place | None, what: str, remedy: str, kind: type[Refusal] = R
     elif place and place.inside:
         what += f", inside {place.inside}"
         remedy = f"If it assembles a matrix or a vector, wrap that in tdbcur_adapters.assembler. {OTHER_ADAPTERS}"
-    where = f"{place.file}, line {place.line}: " if place else ""
+    return kind(located(place, f"cannot record {what}. {remedy}"))
+
+
+def located(place: Place | None, message: str) -> str:
+    """The message, after the file and the line, and above the line's text."""
     quoted = f"\n    {place.source}" if place and place.source else ""
-    return kind(f"{where}cannot record {what}. {remedy}{quoted}")
+    return f"{place.file}, line {place.line}: {message}{quoted}" if place else message
 
 
 def _divides_the_step(place: Place) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from tdbcur_adapters.graph.nodes import Function
 from tdbcur_adapters.graph.solves import Solve
 from tdbcur_adapters.traced import entries as algebra
 from tdbcur_adapters.traced.capture import captured, key_here
@@ -39,7 +40,6 @@ from tdbcur_adapters.traced.stand_ins import (
 )
 from tdbcur_adapters.traced.zeros import possible
 
-Function = Callable[..., Any]
 Given = dict[str, Any]  # a call's arguments by name, with the defaults
 Reader = Callable[[Given], Entries]
 

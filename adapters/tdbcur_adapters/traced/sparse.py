@@ -6,12 +6,13 @@ which it hands every use until the recording ends.
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from tdbcur_adapters.graph.nodes import Function
 from tdbcur_adapters.traced import entries as algebra
 from tdbcur_adapters.traced.entries import Entries, Numbering
 from tdbcur_adapters.traced.matrices import PATTERN, SAME_PATTERN, WITH_DATA, Matrix
@@ -29,7 +30,6 @@ from tdbcur_adapters.traced.stand_ins import (
     watched,
 )
 
-Function = Callable[..., Any]
 FORMATS = "csr", "csc", "coo", "dia", "bsr", "lil", "dok"
 KINDS = [getattr(scipy.sparse, f"{layout}_{kind}") for layout in FORMATS for kind in ("array", "matrix")]
 OPERATORS = "add radd iadd sub rsub isub mul rmul imul truediv itruediv matmul rmatmul neg abs pow getitem setitem"

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.sparse import issparse
 
 from tdbcur_adapters.errors import Escape
-from tdbcur_adapters.graph.nodes import Array, Kernel, Pointwise
+from tdbcur_adapters.graph.nodes import Array, Function, Pointwise
 from tdbcur_adapters.traced.loops import MOST_OPERANDS, PARAMETER, STATE, TIME
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Memory, Recorder, active
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, SAME_STEP, Branch, Refusal, here, refusal, users_frame
@@ -279,8 +279,6 @@ def fresh(node: int, shape: tuple[int, ...], dtype: Any) -> StandIn:
 
 
 def from_ids(ids: Any, dtype: np.dtype[Any]) -> Any:
-    if isinstance(ids, list | tuple):
-        return type(ids)(from_ids(part, dtype) for part in ids)
     flat = np.asarray(ids).flatten()
     if isinstance(ids, np.integer):
         return RULES["number"](recording(), int(ids), dtype)
@@ -312,7 +310,7 @@ def as_array(value: Any) -> Any:
     return value if isinstance(value, StandIn) else np.asarray(value)
 
 
-def pointwise(function: Kernel, *operands: Any) -> Any:
+def pointwise(function: Function, *operands: Any) -> Any:
     for each in operands:
         if hasattr(type(each), "own_pointwise"):
             return each.own_pointwise(function, operands)
@@ -336,7 +334,7 @@ def pointwise(function: Kernel, *operands: Any) -> Any:
     return fresh(node, shape, result_type(function, given))
 
 
-def result_type(function: Kernel, operands: Any) -> np.dtype[Any]:
+def result_type(function: Function, operands: Any) -> np.dtype[Any]:
     with np.errstate(all="ignore"):
         return np.asarray(function(*[np.ones(1, x.dtype) if hasattr(x, "dtype") else x for x in operands])).dtype
 
