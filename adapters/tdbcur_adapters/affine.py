@@ -44,7 +44,7 @@ class AffineMap:
     linear: Any
 
 
-class _Function:
+class _FlatBuild:
     """`build`, from a flat coefficient to the values at `places`."""
 
     def __init__(self, build: Callable[[Array], Any], shape: tuple[int, ...], trials: list[Array]) -> None:
@@ -139,7 +139,7 @@ def affine_map(build: Callable[[Array], Any], example: Array) -> AffineMap:
     base = np.where(example == 0, scale, example).ravel()
     trials = [base * np.exp(rng.uniform(-spread, spread, size)) for spread in (0.5, 3)]
     with np.errstate(all="ignore"):
-        function = _Function(build, example.shape, trials)
+        function = _FlatBuild(build, example.shape, trials)
         ends = [function(trial) for trial in trials]
         _require_near(function, function(0.25 * trials[0] + 0.75 * trials[1]), 0.25 * ends[0] + 0.75 * ends[1], "")
         constant, amplitude = function(np.zeros_like(base)), AMPLITUDE * scale
@@ -179,6 +179,6 @@ def _decoded(respond: Callable[[Array], Array], size: int, unit: Array, dtype: A
     )
 
 
-def _require_near(function: _Function, got: Array, expected: Array, detail: str) -> None:
+def _require_near(function: _FlatBuild, got: Array, expected: Array, detail: str) -> None:
     if not (np.abs(got - expected) <= function.eps**AGREEMENT_POWER * function.row_sizes(expected)).all():
         raise Unmapped(NOT_AFFINE.format(detail))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.arguments import function
-from tdbcur_adapters.compiled.choices import patience
+from tdbcur_adapters.compiled.choices import compile_threshold
 from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array, Index, Params, stacked
 from tdbcur_adapters.graph.program import Guidance, Program, Programs, Recording
 from tdbcur_adapters.graph.record import Tape
-from tdbcur_adapters.graph.script import Script
-from tdbcur_adapters.operators import Operator, Ops, ScriptedOps, as_field, by_name, ops_class
+from tdbcur_adapters.graph.replay import Replay
+from tdbcur_adapters.operators import Operator, Ops, ReplayedOps, as_field, by_name, ops_class
 from tdbcur_kernels import available
 from tdbcur_wrap import InputError
 
@@ -31,7 +31,7 @@ class Form:
         for name in operators.keys() & self.fields.keys():
             raise InputError(f"{name!r} names both an operator and a field. Rename one.")
         self._programs = Programs()
-        self._patience = patience()
+        self._entries_left = compile_threshold()
         self._last: tuple[Any, Any, Program, list[Any]] | None = None
         self._by_time: dict[float, Program] = {}  # what the columns have just used, which spares `reads` recording
 
@@ -44,13 +44,13 @@ class Form:
 
     def columns(self, t: float, state: Array, params: Params, new_tape: Callable[[], Tape]) -> Any:
         """Whole samples: by `rhs` itself, or by compiled loops once those have been seen to agree with it."""
-        self._patience -= state.size
-        if self._patience > 0 or state.shape[1] == 1 or state.dtype != np.float64 or not available():
+        self._entries_left -= state.size
+        if self._entries_left > 0 or state.shape[1] == 1 or state.dtype != np.float64 or not available():
             return self.plain(t, state, params)
         try:
             program, values = self.record(t, params, new_tape())
         except Exception:  # solve_full accepts a function that cannot be recorded, and the row hook reports it
-            self._patience = math.inf
+            self._entries_left = math.inf
             return self.plain(t, state, params)
         self.note([t], program)
         if self.trusts(program, values, t, state, params):
@@ -65,7 +65,7 @@ class Form:
     def trusts(self, program: Program, values: list[Any], t: float, state: Array, params: Params) -> bool:
         """Whether the compiled `program` may stand in for `rhs`. The two are compared once."""
         if program.trusted is None:
-            program.hasten()
+            program.compile_now()
             ours, own = program.whole(values.copy(), state), self.plain(t, state.copy(), params)
             program.trusted = program.is_compiled and _agree(ours, own)
         return program.trusted
@@ -94,12 +94,12 @@ class Form:
         except Escape as escape:
             escape.reraise()
 
-    def scripted(self, t: float, params: Params, tape: Tape) -> tuple[Program, Callable[[float], list[Any]]]:
-        """A recording, and a quicker function that gives its values at other times. Either may raise `OffScript`."""
-        script = Script(tape)
-        ops = ScriptedOps(self._ops(tape), script, self.operators, self.fields)
-        program = self._program(tape, script.close(self.rhs(t, script.state, ops, params)))
-        return program, partial(script.rerun, self.rhs, ops, params)
+    def replayable(self, t: float, params: Params, tape: Tape) -> tuple[Program, Callable[[float], list[Any]]]:
+        """A recording, and a quicker function that gives its values at other times. Either may raise `ReplayFailed`."""
+        replay = Replay(tape)
+        ops = ReplayedOps(self._ops(tape), replay, self.operators, self.fields)
+        program = self._program(tape, replay.close(self.rhs(t, replay.state, ops, params)))
+        return program, partial(replay.rerun, self.rhs, ops, params)
 
     def _program(self, tape: Tape, result: Any) -> Program:
         return self._programs[tape.finish(tape.concatenate(result) if isinstance(result, tuple) else result)]

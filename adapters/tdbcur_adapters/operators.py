@@ -14,7 +14,7 @@ from tdbcur_adapters.graph.cross import Across
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.nodes import Array, Linear
 from tdbcur_adapters.graph.record import Recorded, Tape
-from tdbcur_adapters.graph.script import Script
+from tdbcur_adapters.graph.replay import Replay
 from tdbcur_wrap import InputError
 
 
@@ -59,15 +59,15 @@ def ops_class(operators: Mapping[str, Operator], fields: Mapping[str, Array]) ->
     return type("Ops", (Ops,), members | {"__slots__": (), "_names": names})
 
 
-class ScriptedOps:
-    """Stands for `ops`, whose tape is the script's."""
+class ReplayedOps:
+    """Stands for `ops`, whose tape is the replay's."""
 
-    def __init__(self, ops: Ops, script: Script, operators: Iterable[str], fields: Iterable[str]) -> None:
-        vars(self).update({name: partial(script.play, getattr(ops, name)) for name in operators})
-        self._script, self._fields = script, {name: partial(getattr, ops, name) for name in fields}
+    def __init__(self, ops: Ops, replay: Replay, operators: Iterable[str], fields: Iterable[str]) -> None:
+        vars(self).update({name: partial(replay.call, getattr(ops, name)) for name in operators})
+        self._replay, self._fields = replay, {name: partial(getattr, ops, name) for name in fields}
 
     def __getattr__(self, name: str) -> Any:
-        return self._script.play(self._fields[name]) if name in self._fields else self._script.leave()
+        return self._replay.call(self._fields[name]) if name in self._fields else self._replay.abandon()
 
 
 class SparseOperator:

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from tdbcur_adapters.compiled.marching import Scheme, Steps
+from tdbcur_adapters.compiled_steps import CompiledSteps, is_stock
 from tdbcur_adapters.form import Form, Rhs
 from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.graph.record import Tape
-from tdbcur_adapters.leaps import Leap, is_stock
 from tdbcur_adapters.operators import SparseOperator, by_name
 from tdbcur_wrap import hookimpl
 
@@ -63,8 +63,8 @@ class Sparse:
 
     @hookimpl
     def march_columns(self, steps: Steps, scheme: Scheme, state: Array, params: Params, history: Any) -> Any:
-        leap = Leap(self._form, state, params, lambda _: Tape(*state.shape))
-        return leap.columns(steps, scheme, history, compare=True) if is_stock(self, Sparse) else None
+        compiled = CompiledSteps(self._form, state, params, lambda _: Tape(*state.shape))
+        return compiled.columns(steps, scheme, history, compare=True) if is_stock(self, Sparse) else None
 
     @hookimpl
     def march_rows(
@@ -78,8 +78,8 @@ class Sparse:
         support: Index,
         size: int,
     ) -> Any:
-        leap = Leap(self._form, values, params, lambda _: Tape(size, values.shape[1]))
-        return leap.rows(steps, scheme, fills, rows, support) if is_stock(self, Sparse) else None
+        compiled = CompiledSteps(self._form, values, params, lambda _: Tape(size, values.shape[1]))
+        return compiled.rows(steps, scheme, fills, rows, support) if is_stock(self, Sparse) else None
 
     @hookimpl
     def adjacency(self, rows: Index, times: tuple[float, ...], params: Params, size: int) -> Index:

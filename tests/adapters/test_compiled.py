@@ -171,8 +171,8 @@ def test_the_2d_problem_is_spectral_and_equals_plain_numpy(compiled):
 def test_when_the_loops_take_over_changes_no_bit(monkeypatch):
     """A resumed run reaches that point at another step."""
     results = []
-    for patience in 0, 3e6, 1e99:
-        monkeypatch.setitem(choices.PATIENCE, "auto", patience)
+    for threshold in 0, 3e6, 1e99:
+        monkeypatch.setitem(choices.THRESHOLDS, "auto", threshold)
         results.append(run(replace(burgers_nonlinear(1000), t_span=(0, 0.01)), rank=18).final.to_dense())
     assert_array_equal(results[0], results[1])
     assert_array_equal(results[0], results[2])

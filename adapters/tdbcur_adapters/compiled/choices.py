@@ -10,12 +10,12 @@ from tdbcur_kernels import TILE, choice, wanted
 from tdbcur_wrap import InputError
 
 # A graph is compiled once NumPy has computed this many of its entries, which takes about as long as compiling does.
-PATIENCE = {"auto": 5e7, "always": 0, "never": math.inf}
+THRESHOLDS = {"auto": 5e7, "always": 0, "never": math.inf}
 LEAST_PRODUCT = 10**6  # multiplications that make it worth loading Numba
 
 
-def patience() -> float:
-    return PATIENCE[choice(InputError)]
+def compile_threshold() -> float:
+    return THRESHOLDS[choice(InputError)]
 
 
 def compiles_product(left: Array, right: Array) -> bool:

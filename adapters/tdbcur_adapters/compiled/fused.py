@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.compiled.groups import COPY, Groups, Loop
-from tdbcur_adapters.compiled.tables import LEAST_ROWS, Product, make_table
+from tdbcur_adapters.compiled.groups import COPY, FusedLoop, Groups
+from tdbcur_adapters.compiled.tables import LEAST_ROWS, SparseRows, make_table
 from tdbcur_adapters.graph.nodes import MOVES, Array, Function, Index, Linear, locate
-from tdbcur_adapters.graph.plan import NO_ROWS, Plan
+from tdbcur_adapters.graph.plan import NO_ROWS, RowPlan
 from tdbcur_kernels import WIDTH, aligned
 
 
@@ -40,12 +40,12 @@ class Arena:
 
 
 class Fused:
-    """Computes the graph's result on the rows that it holds, as a `Plan` does."""
+    """Computes the graph's result on the rows that it holds, as a `RowPlan` does."""
 
     def __init__(self, groups: Groups, held: dict[int, Index], arena: Arena) -> None:
         graph, last = groups.graph, len(groups.graph) - 1
         self._groups, self._held, self.arena = groups, held, arena
-        self.outer = Plan(graph, self._held, skipped=groups.inner)
+        self.outer = RowPlan(graph, self._held, skipped=groups.inner)
         self.rows = 1  # of the arena
         self.entered: list[tuple[int, slice]] = []  # values to copy into the arena
         self.pooled: dict[int, slice] = {}  # and into the constants
@@ -71,7 +71,7 @@ class Fused:
         if last not in groups.loops:
             self._add(COPY, *make_table(self.height, [(self._address(last), True)], []), -1)
         self.code = np.array(self._code, np.intp)
-        self.unbroken, self._constants = groups.unbroken, np.zeros(self.pool)
+        self.fully_compiled, self._constants = groups.fully_compiled, np.zeros(self.pool)
 
     @cached_property
     def places(self) -> Index:
@@ -141,13 +141,13 @@ class Fused:
         first, second, third = (each.ctypes.data for each in self._tables[-3:])
         self._code.append((loop_address(source), first, len(table), second, third, start))
 
-    def _add_loop(self, loop: Loop, is_result: bool) -> None:
+    def _add_loop(self, loop: FusedLoop, is_result: bool) -> None:
         rows, products = self._held[loop.root], []
         for position, length in loop.products.items():
             operation, (argument,), _ = self._groups.graph[position]
             assert isinstance(operation, Linear)
             weights, reads, starts = operation.restricted(rows, self._held[argument])
-            product = Product(weights, self._address(argument)[reads], starts)
+            product = SparseRows(weights, self._address(argument)[reads], starts)
             products.append(product.padded(length) if length else product)
         tables = make_table(len(rows), self._leaves(rows, loop.leaves), products)
         self._add(loop.source, *tables, -1 if is_result else self._allot(loop.root).start)

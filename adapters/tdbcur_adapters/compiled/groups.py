@@ -45,7 +45,7 @@ class _NotFusable(Exception):
 
 
 @dataclass(frozen=True)
-class Loop:
+class FusedLoop:
     """Computes the node `root` from `leaves` and `products`, which have this order in its table."""
 
     root: int
@@ -65,7 +65,7 @@ class Groups:
         self.inlined = {i for i in self.inner if self._formula(i) and i not in self.loops}
         left = {i for i in self.inner - {0} if not self._formula(i) and not isinstance(graph[i].operation, MOVES)}
         self.ufuncs = {i: found for i in left if (found := self._ufunc(i))}
-        self.unbroken = left == self.ufuncs.keys()  # whether a call never returns to Python
+        self.fully_compiled = left == self.ufuncs.keys()  # whether a call never returns to Python
 
     def _infer(self, signature: Signature) -> None:
         outside = iter(signature)
@@ -117,7 +117,7 @@ class Groups:
                 readers.setdefault(argument, set()).add(root if isinstance(operation, Pointwise) else None)
         return loops
 
-    def _loop(self, members: list[int]) -> Loop:
+    def _loop(self, members: list[int]) -> FusedLoop:
         """The source holds only names made here, so that loops of the same form share it."""
         order = members[::-1]
         products = {i: _unrolled(op) for i in order if isinstance(op := self.graph[i].operation, Linear)}
@@ -150,7 +150,7 @@ class Groups:
                     "    " + term.format("weights[e]", "sources[e] * k"),
                 ]
         source = _source(2 + len(leaves) + 2 * len(products), per_run, per_lanes, names[members[0]])
-        return Loop(members[0], leaves, products, source)
+        return FusedLoop(members[0], leaves, products, source)
 
     def _ufunc(self, position: int) -> tuple[int, int] | None:
         """NumPy's own loop for a node, if compiled code can call it and get the same bits."""

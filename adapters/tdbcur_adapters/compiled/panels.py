@@ -1,4 +1,4 @@
-"""Run an unbroken graph on a *panel* of samples at a time, so that its arena stays in cache."""
+"""Run a fully compiled graph on a *panel* of samples at a time, so that its arena stays in cache."""
 
 from itertools import accumulate, pairwise
 from typing import Any

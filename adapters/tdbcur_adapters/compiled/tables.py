@@ -15,14 +15,14 @@ LEAST_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class SparseRows:
     """The rows of a sparse matrix, whose columns are addresses in the arena."""
 
     weights: Array
     sources: Index
     starts: Index
 
-    def padded(self, length: int) -> "Product":
+    def padded(self, length: int) -> "SparseRows":
         """With `length` entries in every row. The new ones read the arena's row of zeros."""
         count = len(self.starts) - 1
         if len(self.weights) == length * count:
@@ -30,7 +30,7 @@ class Product:
         filled = (np.arange(length) < (self.starts[1:] - self.starts[:-1])[:, None]).ravel()
         weights, sources = np.zeros(len(filled)), np.zeros(len(filled), np.intp)
         weights[filled], sources[filled] = self.weights, self.sources
-        return Product(weights, sources, length * np.arange(count + 1))
+        return SparseRows(weights, sources, length * np.arange(count + 1))
 
     def follows(self) -> Array:
         """For each row after the first, whether it is the row before moved on by one."""
@@ -41,7 +41,7 @@ class Product:
         return (np.diff(lengths) == 0) & (np.diff(faults)[1:] == 0)
 
 
-def make_table(count: int, leaves: list[tuple[Index, bool]], products: list[Product]) -> tuple[Array, Array, Array]:
+def make_table(count: int, leaves: list[tuple[Index, bool]], products: list[SparseRows]) -> tuple[Array, Array, Array]:
     """The table, sources and weights for `count` rows. Each leaf has its addresses, and whether it is in the arena."""
     table = np.ones((count, 2 + len(leaves) + 2 * len(products)), np.int32)
     table[:, 0], entries = np.arange(count), 0

@@ -14,7 +14,7 @@ from tdbcur_adapters.graph.dense import Dense, inexact, pivots
 from tdbcur_adapters.graph.nodes import Array, Function, Graph, Index, Linear
 
 Which = Index | None  # None is all
-Product = tuple[Array, Array]  # left · rightᵀ
+FactorPair = tuple[Array, Array]  # left · rightᵀ
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Cross:
         value = self.entries(position, rows, columns)
         return np.broadcast_to(value, (len(value), self._count if columns is None else len(columns)))
 
-    def _product(self, position: int) -> Product:
+    def _product(self, position: int) -> FactorPair:
         if position not in self._products:
             operation, arguments, _ = self._graph[position]
             if isinstance(operation, Dense):
@@ -88,7 +88,7 @@ class Cross:
         return self._products[position]
 
 
-def _mapped(dense: Dense, left: Array, right: Array) -> Product:
+def _mapped(dense: Dense, left: Array, right: Array) -> FactorPair:
     """`dense` applied to left · rightᵀ from the left."""
     left = inexact(left).astype(np.result_type(left, right, np.float32))
     if not dense.over_complex(left.dtype):

@@ -27,7 +27,7 @@ CANDIDATES = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class DenseFit:
     """Maps the argument on the picks to the result on the wanted rows."""
 
     weights: Array
@@ -74,10 +74,10 @@ class Dense:
         precision = np.finfo(G.dtype)
         round_off = max(precision.eps * (16 if precision.bits == 64 else 1) * np.abs(G).max(), precision.tiny)
         if self.over_complex(G.dtype):
-            return Fit(_times_inverse(AG[rows], G[picks], round_off))
+            return DenseFit(_times_inverse(AG[rows], G[picks], round_off))
         both = np.hstack([G[picks], 1j * G[picks]])
         results = np.hstack([AG[rows], self.apply(1j * G)[rows]])
-        return Fit(*np.hsplit(_times_inverse(results, np.vstack([both.real, both.imag]), round_off), 2))
+        return DenseFit(*np.hsplit(_times_inverse(results, np.vstack([both.real, both.imag]), round_off), 2))
 
     def over_complex(self, dtype: np.dtype[Any]) -> bool:
         """Whether A (i g) is i A g for arguments of `dtype`, as it is not for `irfft`. Raises if A is not linear."""

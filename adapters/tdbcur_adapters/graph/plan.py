@@ -70,7 +70,7 @@ def require_read(reads: Index, support: Index) -> None:
         )
 
 
-class Plan:
+class RowPlan:
     """Computes each node on the rows that it holds. The `skipped` nodes are left to the caller, and all is kept."""
 
     def __init__(

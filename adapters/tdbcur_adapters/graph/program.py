@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.compiled.choices import compiles_product, patience, product_for
+from tdbcur_adapters.compiled.choices import compile_threshold, compiles_product, product_for
 from tdbcur_adapters.compiled.fused import Arena, Fused
 from tdbcur_adapters.compiled.groups import Groups, Signature, make_groups
 from tdbcur_adapters.compiled.panels import by_panels
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.fold import Fold, Folding
 from tdbcur_adapters.graph.nodes import Array, Function, Graph, Index, Node
-from tdbcur_adapters.graph.plan import Picks, Plan, given_on, needed_rows
+from tdbcur_adapters.graph.plan import Picks, RowPlan, given_on, needed_rows
 from tdbcur_kernels import available
 
 # Plans and programs kept at a time. A window needs one for each branch that is taken on t.
@@ -23,7 +23,7 @@ KEPT = 16
 # and smaller ones pay more for Python.
 BLOCK_ENTRIES = 2**18
 LEAST_BLOCK = 256
-USUAL_NODES = 20  # in a graph, for which the patience is set
+USUAL_NODES = 20  # in a graph, for which the threshold of compiling is set
 FLOAT = np.dtype(float), False
 Key = tuple[bytes, bytes, Picks]  # of a plan: its rows, their support, and the picks
 
@@ -44,13 +44,13 @@ class Program:
         self.used = used_by(graph, [0, len(graph) - 1])
         self.dense = {i: operation for i in self.used if isinstance(operation := graph[i].operation, Dense)}
         self._outside = [i for i in self.used if graph[i].operation is None]
-        self._plans: dict[Any, tuple[Plan | Fused, int]] = {}
+        self._plans: dict[Any, tuple[RowPlan | Fused, int]] = {}
         self._whole: dict[Groups, Fused] = {}
         self._foldings: dict[Key, Folding] = {}
         self._needs: dict[Any, dict[int, Index]] = {}
         self._groups: dict[Signature, Groups | None] = {}
         self._arena = Arena()
-        self._patience = patience()
+        self._entries_left = compile_threshold()
         self.trusted: bool | None = None  # whether it may replace the function for whole samples, once that is known
 
     @property
@@ -101,7 +101,7 @@ class Program:
     ) -> Array:
         """Run a plan on blocks of samples that fit in cache."""
         (plan, width), k = self._plan(key, self._compiled(values, state, len(support)), rows, support), state.shape[1]
-        if fill is not None and isinstance(plan, Fused) and plan.unbroken and compiles_product(fill, state):
+        if fill is not None and isinstance(plan, Fused) and plan.fully_compiled and compiles_product(fill, state):
             return by_panels(plan, values, state, fill)
         blocks, product = -(-k // width), None if fill is None else product_for(fill, state)
         if blocks == 1:
@@ -125,13 +125,13 @@ class Program:
         return self._on_every_row(groups).evaluate(values, state)
 
     def _plan(self, key: Key, groups: Groups | None, rows: Index, support: Index) -> tuple[Any, int]:
-        """A `Plan` or a `Fused`, and the samples in a block. Both get the same blocks, and so give the same bits."""
+        """A `RowPlan` or a `Fused`, and the samples in a block. Both get the same blocks, and so give the same bits."""
         if (key, groups) not in self._plans:
             if len(self._plans) >= KEPT:
                 self._plans.clear()
             held = given_on(support, self.needed(rows, key[-1]))
             width = max(LEAST_BLOCK, BLOCK_ENTRIES // (max(map(len, held.values())) or 1))
-            plan = Fused(groups, held, self._arena) if groups else Plan(self.graph, held, key[-1])
+            plan = Fused(groups, held, self._arena) if groups else RowPlan(self.graph, held, key[-1])
             self._plans[key, groups] = plan, width
         return self._plans[key, groups]
 
@@ -141,20 +141,20 @@ class Program:
             self._whole[groups] = Fused(groups, given_on(every, needed_rows(self.graph, every)), self._arena)
         return self._whole[groups]
 
-    def unbroken_whole(self, signature: Signature) -> Fused | None:
+    def compiled_whole(self, signature: Signature) -> Fused | None:
         """The whole graph as compiled code alone, if it can be that."""
         groups = self._grouped(signature)
-        return self._on_every_row(groups) if groups and groups.unbroken else None
+        return self._on_every_row(groups) if groups and groups.fully_compiled else None
 
-    def unbroken_rows(
+    def compiled_rows(
         self, signature: Signature, fills: Array, rows: Index, support: Index
     ) -> tuple[Fused, Array] | None:
         """Likewise for `rows`, with the fills that this code takes in place of `fills`."""
         folded, key = self._folded[1], (rows.tobytes(), support.tobytes(), ())
         groups = folded._grouped(signature)
-        if not groups or not groups.unbroken:
+        if not groups or not groups.fully_compiled:
             return None
-        folded.hasten()  # so that single calls share the plan
+        folded.compile_now()  # so that single calls share the plan
         folding = self._folding(key, rows, support)
         return folded._plan(key, groups, rows, folding.tall)[0], folding.times_each(fills)
 
@@ -170,8 +170,8 @@ class Program:
 
     def _compiled(self, values: list[Any], state: Array, rows: int) -> Groups | None:
         """The loops for this call, if they are worth compiling by now."""
-        self._patience -= rows * state.shape[1] * max(1, len(self.used) / USUAL_NODES)
-        if self._patience > 0 or state.shape[1] == 1 or not available():
+        self._entries_left -= rows * state.shape[1] * max(1, len(self.used) / USUAL_NODES)
+        if self._entries_left > 0 or state.shape[1] == 1 or not available():
             return None
         return self._grouped(self.signature(values, state))
 
@@ -181,9 +181,9 @@ class Program:
             self._groups[signature] = make_groups(self.graph, self.used, signature) if fits else None
         return self._groups[signature]
 
-    def hasten(self) -> None:
+    def compile_now(self) -> None:
         """Compile at the next call."""
-        self._patience = 0
+        self._entries_left = 0
 
     def _run(self, positions: list[int], values: list[Any], state: Array, keep: Any) -> list[Any]:
         values = [state, *values[1:]]

@@ -9,7 +9,7 @@ from tdbcur_adapters.graph.nodes import Array, Function, Index, distinct, locate
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class DenseProduct:
     """A constant dense matrix times a short vector, as in a random field's expansion."""
 
     matrix: Array
@@ -67,4 +67,4 @@ def _taken(table: Array, index: Array) -> Array:
     return table[index[:, 0]] if index.shape[1] == 1 else np.take_along_axis(table, index, axis=0)
 
 
-TABLES = Product, Contraction, Lookup
+TABLES = DenseProduct, Contraction, Lookup

@@ -27,7 +27,7 @@ NO_VALUE = re.compile(r"|-|\?+|\*+|n/?a|null|none|missing|dry|true|false|#.*|[+-
 POINTS = "seems to have decimal commas, or commas between thousands. Run the program with LC_ALL=C"
 
 
-class Text(str):
+class TextCell(str):
     """A cell that is not a number."""
 
     @property
@@ -79,7 +79,7 @@ def dialect_of(text: str, widths: tuple[int, ...] | None) -> Dialect:
 
 
 def cells(line: str, place: str, dialect: Dialect) -> tuple[list[Any], bool]:
-    """The line's numbers and `Text`, and whether marks or widths part them, so that no cell hides another."""
+    """The line's numbers and `TextCell`, and whether marks or widths part them, so that no cell hides another."""
     line, has_exponents = line.replace("\u2212", "-"), dialect.has_exponents
     if dialect.widths:
         return [each for part in _cut(line, dialect.widths, place) for each in _cell(part, has_exponents)], True
@@ -100,9 +100,9 @@ def cells(line: str, place: str, dialect: Dialect) -> tuple[list[Any], bool]:
     row = []
     for part in (part.strip() for part in parts if mark != "\t" or part.strip()):
         one = _cell(part, has_exponents)
-        if isinstance(one[0], Text) and part:  # it may be several numbers
+        if isinstance(one[0], TextCell) and part:  # it may be several numbers
             several = [each for word in re.split(r"\s*[,;]\s*|[ \t]+", part) for each in _cell(word, has_exponents)]
-            if not any(isinstance(each, Text) for each in several) and not DECIMAL_COMMA.fullmatch(part):
+            if not any(isinstance(each, TextCell) for each in several) and not DECIMAL_COMMA.fullmatch(part):
                 one = several if mark == "\t" or not re.fullmatch(r"[+-]?\d{1,3}(?: \d{3})+[.\d]*", part) else one
         row += one
     return row, True
@@ -111,7 +111,7 @@ def cells(line: str, place: str, dialect: Dialect) -> tuple[list[Any], bool]:
 def _cut(line: str, widths: tuple[int, ...], place: str) -> list[str]:
     line = line.rstrip()
     ends = range(0, len(line) + widths[0], widths[0]) if len(widths) == 1 else [0, *accumulate(widths)]
-    if len(line) > ends[-1] and not Text(line.split()[0]).is_word:
+    if len(line) > ends[-1] and not TextCell(line.split()[0]).is_word:
         raise InputError(f"{place} has {len(line)} characters, but width adds up to {ends[-1]}. Give every column's.")
     return [line[start:end].strip() for start, end in pairwise(ends) if start < len(line)]
 
@@ -119,15 +119,15 @@ def _cut(line: str, widths: tuple[int, ...], place: str) -> list[str]:
 def _cell(word: str, has_exponents: bool) -> list[Any]:
     if len(word) > 1 and word[0] == word[-1] and word[0] in "\"'":
         inner = _cell(word[1:-1].strip(), has_exponents)
-        return inner if len(inner) == 1 else [Text(word[1:-1])]
+        return inner if len(inner) == 1 else [TextCell(word[1:-1])]
     if NUMBER.fullmatch(word):
         return [_real(word)]
     if (repeated := REPEATED.fullmatch(word)) and 0 < int(repeated[1]) <= MOST_REPEATS:
         once = _cell(repeated[2], has_exponents)
-        return once[:1] * int(repeated[1]) + once[1:] if not isinstance(once[0], Text) else [Text(word)]
+        return once[:1] * int(repeated[1]) + once[1:] if not isinstance(once[0], TextCell) else [TextCell(word)]
     if pair := COMPLEX.fullmatch(word):
         return [complex(*(_real(part) for part in pair.groups() if part))]
-    return _touching(word, has_exponents) or [Text(word)]
+    return _touching(word, has_exponents) or [TextCell(word)]
 
 
 def _touching(word: str, has_exponents: bool) -> list[float]:

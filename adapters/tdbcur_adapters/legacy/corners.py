@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel
+from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, LocalKernel
 from tdbcur_adapters.legacy.stitch import NEAR, near_walls, slots_within
 from tdbcur_adapters.states import Fields
 from tdbcur_kernels.svd import thin_svd
@@ -19,7 +19,7 @@ SLACK = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CornerFit:
     """For one call. Values are (k, rows), and errors are measured in each field's size."""
 
     inner: Index  # q
@@ -38,7 +38,7 @@ class Fit:
         return bool(np.linalg.norm((got - expected) / self.sizes) <= SLACK * np.linalg.norm(residuals) + round_off)
 
 
-def inner_rows(kernel: Kernel, fields: Fields, rows: Index) -> Index | None:
+def inner_rows(kernel: LocalKernel, fields: Fields, rows: Index) -> Index | None:
     """q, or None if no row is in a corner. A corner's row is replaced by the nearest one outside it along each axis."""
     grid = kernel.cutter.grid(fields)
     cells, depth = kernel.cutter.cells(fields, rows), NEAR * kernel.reach
@@ -52,7 +52,7 @@ def inner_rows(kernel: Kernel, fields: Fields, rows: Index) -> Index | None:
     return np.unique(np.concatenate(inner))
 
 
-def fit(fields: Fields, known: Index, results: Array, inner: Index, rows: Index) -> Fit:
+def fit(fields: Fields, known: Index, results: Array, inner: Index, rows: Index) -> CornerFit:
     """`results` (len(known), r) are the columns' on the rows `known`, which are `inner` and `rows` together."""
     field, peaks = np.searchsorted(fields.bounds, known, "right"), np.zeros(len(fields.bounds), results.real.dtype)
     np.maximum.at(peaks, field, abs(results).max(axis=1))
@@ -61,4 +61,4 @@ def fit(fields: Fields, known: Index, results: Array, inner: Index, rows: Index)
     kept = np.finfo(S.dtype).eps * len(S) * S[0] < S
     weights = (results[p] @ Vh[kept].conj().T / S[kept]) @ U[:, kept].conj().T / sizes[q]
     weights[np.isin(rows, inner)] = rows[np.isin(rows, inner), None] == inner
-    return Fit(inner, weights.T, U[:, kept], sizes[q], sizes[p])
+    return CornerFit(inner, weights.T, U[:, kept], sizes[q], sizes[p])

@@ -14,8 +14,8 @@ from tdbcur_adapters.arguments import listed, mapping, positive, texts, whole
 from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.legacy.case import Case
-from tdbcur_adapters.legacy.job import Job, Recipe
-from tdbcur_adapters.legacy.kept import FOLDER, Kept, version
+from tdbcur_adapters.legacy.job import ProgramRun, Recipe
+from tdbcur_adapters.legacy.kept import FOLDER, KeptRun, version
 from tdbcur_adapters.legacy.process import run_program, tail, verdict
 from tdbcur_adapters.legacy.readers import Reader
 from tdbcur_adapters.legacy.template import refuse_lookalikes
@@ -179,7 +179,7 @@ class Executable:
         times: Array,
         fault_of: Callable[[Any], str] = lambda states: "",
         spell: Callable[[float], str] = repr,
-    ) -> tuple[Any, Job, Kept]:
+    ) -> tuple[Any, ProgramRun, KeptRun]:
         """The states, from a kept run if one serves. `fault_of` may find fault with states that could be read."""
         times = np.asarray(times, float)
         values = Values(params, times, self._constants, self._derived, spell)
@@ -196,7 +196,7 @@ class Executable:
             )
         return states, job, place
 
-    def _kept(self, job: Job, times: Array, fault_of: Callable[[Any], str]) -> tuple[Any, Kept] | None:
+    def _kept(self, job: ProgramRun, times: Array, fault_of: Callable[[Any], str]) -> tuple[Any, KeptRun] | None:
         for place in job.places:
             if place.is_whole():
                 with contextlib.suppress(_Failed):
@@ -204,7 +204,7 @@ class Executable:
                         return self._output(job, place, times, fault_of), place
         return None
 
-    def _made(self, job: Job, times: Array, fault_of: Callable[[Any], str]) -> tuple[Any, Kept]:
+    def _made(self, job: ProgramRun, times: Array, fault_of: Callable[[Any], str]) -> tuple[Any, KeptRun]:
         place, left = job.places[0], self._tries
         while True:
             try:
@@ -215,7 +215,7 @@ class Executable:
                     tries = f" That was the last of {self._tries} tries." * (self._tries > 1)
                     raise _error(job, f"{failed.fault}.{tries}", failed.folder) from failed.__cause__
 
-    def _run(self, job: Job, place: Kept) -> None:
+    def _run(self, job: ProgramRun, place: KeptRun) -> None:
         """Run in a new folder, which moves to `place` only if the program succeeds."""
         self._folder.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="unfinished-", dir=self._folder))
@@ -230,7 +230,7 @@ class Executable:
         place.forget()
         place.keep(folder, job.command, before)
 
-    def _output(self, job: Job, place: Kept, times: Array, fault_of: Callable[[Any], str]) -> Any:
+    def _output(self, job: ProgramRun, place: KeptRun, times: Array, fault_of: Callable[[Any], str]) -> Any:
         """A run that cannot be read stays kept, since the fault may lie with the reader's options."""
         try:
             path = place.folder / job.output
@@ -252,7 +252,7 @@ class OnOneGrid:
 
     def __init__(self, program: Executable) -> None:
         self._program = program
-        self._seen: dict[bytes, tuple[int, dict[Path, tuple[Job, Kept]]]] = {}
+        self._seen: dict[bytes, tuple[int, dict[Path, tuple[ProgramRun, KeptRun]]]] = {}
 
     def __call__(self, params: Mapping[str, Any], times: Array) -> Any:
         usual, earlier = self._seen.get(times.tobytes(), (0, {}))
@@ -295,7 +295,7 @@ class _Failed(Exception):
         self.fault, self.folder = fault, folder
 
 
-def _error(job: Job, fault: str, folder: Path) -> TdbCurError:
+def _error(job: ProgramRun, fault: str, folder: Path) -> TdbCurError:
     return TdbCurError(f"{shlex.join(job.command)} {fault} Its folder is kept: {folder}{tail(folder, job.log)}")
 
 

@@ -28,7 +28,7 @@ MOST_SEARCHED_BYTES = 2**22
 
 
 @dataclass(frozen=True)
-class Job:
+class ProgramRun:
     """Files are named within the run's folder. `places` lists where a kept run may be; a new one goes in the first."""
 
     command: list[str]
@@ -39,7 +39,7 @@ class Job:
     stdin: str | None
     output: str
     log: str | None
-    places: list[kept.Kept]
+    places: list[kept.KeptRun]
 
     def lay_out(self, folder: Path) -> None:
         parents = (os.path.dirname(name) for name in (*self.written, self.output, self.log or ""))
@@ -77,7 +77,7 @@ class Recipe:
         own = self._own_names(self._input, self._output, self._log, list(self._arrays))
         self._command, self._programs = self._resolved(command, own | {self._input})
 
-    def job(self, values: Values) -> Job:
+    def job(self, values: Values) -> ProgramRun:
         input, output, log = (filled_name(name or "", values) for name in (self._input, self._output, self._log))
         arrays = {filled_name(name, values): write(values) for name, write in self._arrays.items()}
         listing = self._listing(self._own_names(input, output, log, list(arrays)))
@@ -102,7 +102,7 @@ class Recipe:
             old = _encoded(filled_file(self._template or "", values, self._where, as_format_1=True))
             places.append(place(kept.digest, old))
         named = _named(command[1:], [text, *texts.values()], listing, values) - set(map(str, self._programs))
-        return Job(
+        return ProgramRun(
             command,
             listing.folders,
             listing.copies | {path.name: path for path in self._files},
@@ -111,7 +111,7 @@ class Recipe:
             input if self._piped else None,
             output,
             log or None,
-            [kept.Kept(each, output, named) for each in dict.fromkeys(places)],
+            [kept.KeptRun(each, output, named) for each in dict.fromkeys(places)],
         )
 
     def sources(self) -> Iterator[tuple[str, str]]:

@@ -83,7 +83,7 @@ def paths_in_file(path: Path) -> set[str]:
         return paths_in(data) if data.find(b"\0") < 0 else set()
 
 
-class Kept:
+class KeptRun:
     """The place of one run. `named` holds what may be paths of other files that it reads, as seen from there."""
 
     def __init__(self, folder: Path, output: str, named: Iterable[str]) -> None:

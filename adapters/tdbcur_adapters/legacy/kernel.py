@@ -27,11 +27,11 @@ COSTLY_LINES, COSTLY_SECONDS = 1000, 2e-4
 # The lines that one cell of compiled code is worth. With more, fewer kernels get the larger grids that spare calls.
 LINES_PER_CELL = 0.02
 # Slots in one sample's grid, for a costly kernel. More cost cells, and fewer change the grid's shape more often.
-STEADY_SLOTS = 64
+FIXED_SLOTS = 64
 
 
 @dataclass(eq=False)
-class Kernel:
+class LocalKernel:
     step: Callable[..., Any]
     reach: int
     cutter: Cutter
@@ -49,17 +49,17 @@ class Kernel:
         small = self.cutter.cut(fields, row, self.reach)
         if (call := cost_on(small)) < least:
             return 0.0
-        steady = self._steady(fields, row)
-        per_cell = max(cost_on(steady) - call, 0) / max(steady.owners.size - small.owners.size, 1)
+        fixed = self._of_fixed_shape(fields, row)
+        per_cell = max(cost_on(fixed) - call, 0) / max(fixed.owners.size - small.owners.size, 1)
         call -= per_cell * small.owners.size
-        return call if call >= max(least, (per_cell + compiled_cell) * steady.owners.size) else 0.0
+        return call if call >= max(least, (per_cell + compiled_cell) * fixed.owners.size) else 0.0
 
     def cut(self, fields: Fields, rows: Index) -> Cut:
         """One sample's `rows`. A costly kernel may be built anew for each shape, so it gets few."""
-        return self._steady(fields, rows) if self.costly else self.cutter.cut(fields, rows, self.reach)
+        return self._of_fixed_shape(fields, rows) if self.costly else self.cutter.cut(fields, rows, self.reach)
 
-    def _steady(self, fields: Fields, rows: Index) -> Cut:
-        least = even_slots(STEADY_SLOTS, slots_within(self.cutter.grid(fields), self.reach))
+    def _of_fixed_shape(self, fields: Fields, rows: Index) -> Cut:
+        least = even_slots(FIXED_SLOTS, slots_within(self.cutter.grid(fields), self.reach))
         return self.cutter.cut(fields, rows, self.reach, least)
 
     def on_each(self, cut: Cut, t: float, dt: float, states: Array, params: Params) -> Array:

@@ -9,19 +9,19 @@ import numpy as np
 from tdbcur_adapters.arguments import choice, function, listed, mapping, whole
 from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array, Index, Params
-from tdbcur_adapters.legacy.corners import Fit, fit, inner_rows
+from tdbcur_adapters.legacy.corners import CornerFit, fit, inner_rows
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
 from tdbcur_adapters.legacy.kernel import (
     AGREEMENT_POWER,
     COSTLY_LINES,
     COSTLY_SECONDS,
     LINES_PER_CELL,
-    Kernel,
+    LocalKernel,
     least_lines,
     least_seconds,
 )
 from tdbcur_adapters.legacy.sharing import MANY, Sharing
-from tdbcur_adapters.legacy.stacks import Samples, Stacks
+from tdbcur_adapters.legacy.stacks import Stacks, StepBatch
 from tdbcur_adapters.legacy.stitch import near_walls
 from tdbcur_adapters.states import Fields, flattened, like, some_samples, timed, transposed
 from tdbcur_wrap import InputError, hookimpl
@@ -40,7 +40,7 @@ FASTEST_UNKNOWN = 5e-10
 class Patches:
     """A solver made from an explicit, local kernel that takes a grid of any size, as in C, Fortran or Numba.
 
-    Samples are laid side by side, to share a call, where separate calls confirm the result. A parameter that differs
+    StepBatch are laid side by side, to share a call, where separate calls confirm the result. A parameter that differs
     among them is then an array with a value for each cell.
 
     Parameters
@@ -97,7 +97,7 @@ class Patches:
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._kernel = Kernel(self._step, self._reach, self._cutter, self._order, self._costly)
+        self._kernel = LocalKernel(self._step, self._reach, self._cutter, self._order, self._costly)
         self._sharing = Sharing(self._kernel)
         self._window: Any = None
         self._kept: dict[bytes, Stacks] = {}
@@ -132,12 +132,12 @@ class Patches:
         rows: Index,
         support: Index,
         y0_shape: Any,
-        guidance: Fit | None,
+        guidance: CornerFit | None,
     ) -> Array | None:
         """With this hook the samples come in far larger blocks, so that more of them can share a call."""
         if self._overridden:
             return None
-        samples = Samples(t, dt, lambda which, at: values.T[which] @ fill[at].T, params, values.shape[1])
+        samples = StepBatch(t, dt, lambda which, at: values.T[which] @ fill[at].T, params, values.shape[1])
         stacks = self._stacks(samples, rows, support, y0_shape)
         if guidance is None:
             return self._sharing.advance(stacks, samples).T
@@ -147,7 +147,7 @@ class Patches:
     @hookimpl
     def guide_rows(
         self, rows: Index, calls: list[tuple[float, float]], states: Array, params: Params, y0_shape: Any
-    ) -> tuple[Index, list[Fit]] | None:
+    ) -> tuple[Index, list[CornerFit]] | None:
         fields = Fields(y0_shape)
         inner = inner_rows(self._kernel, fields, rows) if self._fits_corners else None
         if inner is None:
@@ -207,7 +207,7 @@ class Patches:
         """Whether a subclass has its own rows, which the short cuts would pass by."""
         return (type(self).step_rows, type(self).adjacency) != (Patches.step_rows, Patches.adjacency)
 
-    def _stacks(self, samples: Samples, rows: Index, support: Index, y0_shape: Any) -> Stacks:
+    def _stacks(self, samples: StepBatch, rows: Index, support: Index, y0_shape: Any) -> Stacks:
         """They are kept for as long as the support is the same."""
         if self._kernel.costly is None:  # a worker has not examined the kernel
             self._count_a_call(partial(self._overhead, samples, Fields(y0_shape), rows, support))
@@ -222,9 +222,9 @@ class Patches:
             self._kernel.costly = overhead(least_lines, COSTLY_LINES, LINES_PER_CELL) > 0
 
     def _overhead(
-        self, samples: Samples, fields: Fields, rows: Index, support: Index, cost: Any, *limits: float
+        self, samples: StepBatch, fields: Fields, rows: Index, support: Index, cost: Any, *limits: float
     ) -> float:
-        """`Kernel.overhead` for the first of `samples`, where `cost` measures a call."""
+        """`LocalKernel.overhead` for the first of `samples`, where `cost` measures a call."""
 
         def cost_on(cut: Cut) -> float:
             start = samples.states(np.arange(1), np.searchsorted(support, cut.reads))
@@ -302,5 +302,5 @@ class Patches:
                     )
 
 
-def _given(t: float, dt: float, state: Array, params: Params) -> Samples:
-    return Samples(t, dt, lambda which, at: state.T[which].take(at, axis=1), params, state.shape[1])
+def _given(t: float, dt: float, state: Array, params: Params) -> StepBatch:
+    return StepBatch(t, dt, lambda which, at: state.T[which].take(at, axis=1), params, state.shape[1])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_adapters.legacy.cells import POINTS, Dialect, Text, cells, dialect_of
+from tdbcur_adapters.legacy.cells import POINTS, Dialect, TextCell, cells, dialect_of
 from tdbcur_wrap import InputError
 
 MOST_BYTES = 2**30
@@ -162,7 +162,7 @@ def _lines(path: Path, whole_lines: list[str], skip: int, dialect: Dialect, head
     closed = [len(line.cells) for line, end in zip(lines, open_ended, strict=True) if line.parted and not end]
     full = max([len(headings), *closed])
     return [
-        replace(line, cells=[*line.cells, Text("")]) if end and len(line.cells) < full else line
+        replace(line, cells=[*line.cells, TextCell("")]) if end and len(line.cells) < full else line
         for line, end in zip(lines, open_ended, strict=True)
     ]
 
@@ -174,7 +174,7 @@ def _line(number: int, line: str, gap: int, place: str, dialect: Dialect) -> _Li
         except ValueError:
             pass
     row, parted = cells(line, place, dialect)
-    labels = tuple(i for i, cell in enumerate(row) if isinstance(cell, Text) and cell.is_word)
+    labels = tuple(i for i, cell in enumerate(row) if isinstance(cell, TextCell) and cell.is_word)
     return _Line(number, row, parted, gap, labels)
 
 
@@ -183,27 +183,27 @@ def _with_one_label(line: _Line) -> _Line:
     count = len(line.labels)
     if count < 2 or line.parted or line.labels[-1] >= count or not _has_numbers(line):
         return line
-    return replace(line, cells=[Text(" ".join(line.cells[:count])), *line.cells[count:]], labels=(0,))
+    return replace(line, cells=[TextCell(" ".join(line.cells[:count])), *line.cells[count:]], labels=(0,))
 
 
 def _has_numbers(line: _Line) -> bool:
-    return not all(isinstance(cell, Text) for cell in line.cells)
+    return not all(isinstance(cell, TextCell) for cell in line.cells)
 
 
 def _fault(line: _Line, columns: tuple[int, ...] | None) -> str | None:
     """Why the line does not give the numbers that are asked for."""
     row = line.cells
     if columns and not all(-len(row) <= column < len(row) for column in columns):
-        hidden = [cell for cell in row if isinstance(cell, Text) and cell.may_be_numbers]
+        hidden = [cell for cell in row if isinstance(cell, TextCell) and cell.may_be_numbers]
         return hidden[0].fault() if hidden else f"has {len(row)} numbers or words. Check columns={list(columns)}."
     if isinstance(row, np.ndarray):
         return None
     for column in columns or range(len(row)):
-        if isinstance(row[column], Text):
+        if isinstance(row[column], TextCell):
             return row[column].fault()
         if columns and not line.parted:
             for cell in row[:column] if column >= 0 else row[column:]:
-                if isinstance(cell, Text) and cell.may_be_numbers:
+                if isinstance(cell, TextCell) and cell.may_be_numbers:
                     return cell.fault()
     return None
 

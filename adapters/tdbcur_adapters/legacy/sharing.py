@@ -11,9 +11,9 @@ import numpy as np
 
 from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array, Index, Params
-from tdbcur_adapters.legacy.corners import Fit
-from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel
-from tdbcur_adapters.legacy.stacks import Samples, Stacks
+from tdbcur_adapters.legacy.corners import CornerFit
+from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, LocalKernel
+from tdbcur_adapters.legacy.stacks import Stacks, StepBatch
 from tdbcur_adapters.legacy.stitch import NEAR
 from tdbcur_adapters.states import like
 
@@ -26,7 +26,7 @@ SLOW_STEPS = 25
 
 
 class Sharing:
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: LocalKernel) -> None:
         self._kernel = kernel
         self.scalars: set[str] = set()
         self.possible = True  # False once a stack has failed with no parameter to blame
@@ -35,7 +35,7 @@ class Sharing:
         self._spread: set[str] = set()  # the parameters that were arrays in the last confirmed step
         self._rng = np.random.default_rng(0)
 
-    def advance(self, stacks: Stacks, samples: Samples) -> Array:
+    def advance(self, stacks: Stacks, samples: StepBatch) -> Array:
         """The rows of `samples` after a step, (k, rows)."""
         self._spread = set()
         while self._pays(stacks, samples):
@@ -58,17 +58,17 @@ class Sharing:
                 self._tell_why_slow(stacks, samples)
         return stacks.separately(samples)
 
-    def advance_fitted(self, stacks: Stacks, inner: Stacks, samples: Samples, fit: Fit) -> Array:
+    def advance_fitted(self, stacks: Stacks, inner: Stacks, samples: StepBatch, fit: CornerFit) -> Array:
         """`advance`, with the rows in corners fitted from those of `inner`, if separate calls confirm that."""
         if samples.count >= MANY and self._pays(inner, samples):
             known = self.advance(inner, samples)
             result, residuals = known @ fit.weights, fit.residuals(known)
-            chosen = np.union1d(self._telling(samples, self._spread), np.argmax(residuals))
+            chosen = np.union1d(self._to_check(samples, self._spread), np.argmax(residuals))
             if fit.holds(result[chosen], stacks.separately(samples.some(chosen)), residuals[chosen]):
                 return result
         return self.advance(stacks, samples)
 
-    def try_out(self, stacks: Stacks, samples: Samples) -> None:
+    def try_out(self, stacks: Stacks, samples: StepBatch) -> None:
         """Find what stands in the way of sharing, on a few samples."""
         spread: set[str] = set()
         self._tried = True
@@ -84,7 +84,7 @@ class Sharing:
         continuous = {name for name in self.scalars if self.possible and params[name].dtype.kind in "fc"}
         return _remedy(continuous) if continuous or not self.possible else ""
 
-    def _labels(self, samples: Samples) -> Index:
+    def _labels(self, samples: StepBatch) -> Index:
         """Each sample's group, counted from 0. Those of a group agree on every scalar."""
         labels = np.zeros(samples.count, np.intp)
         for name in self.scalars & samples.params.keys():
@@ -93,13 +93,13 @@ class Sharing:
             labels = np.unique(labels * samples.count + own, return_inverse=True)[1]
         return labels
 
-    def _pays(self, stacks: Stacks, samples: Samples) -> bool:
+    def _pays(self, stacks: Stacks, samples: StepBatch) -> bool:
         most = samples.count / FEWEST - 1  # one call at least is for the check
         if not self.possible or most < 1 or stacks.calls(samples) > most:
             return False
         return FEWEST * (int(self._labels(samples).max()) + 1) * len(stacks.kinds) <= samples.count
 
-    def _stacked(self, stacks: Stacks, samples: Samples, spread: set[str]) -> Array | None:
+    def _stacked(self, stacks: Stacks, samples: StepBatch, spread: set[str]) -> Array | None:
         # The samples that may be checked go first, so that a parameter's two ends meet in one stack.
         labels, ordinary = self._labels(samples), np.ones(samples.count, bool)
         ordinary[_ends(samples, samples.params)] = False
@@ -111,37 +111,37 @@ class Sharing:
             return None
         return result[np.argsort(order)]
 
-    def _confirmed(self, stacks: Stacks, samples: Samples, spread: set[str], result: Array) -> bool:
-        chosen = self._telling(samples, spread)
+    def _confirmed(self, stacks: Stacks, samples: StepBatch, spread: set[str], result: Array) -> bool:
+        chosen = self._to_check(samples, spread)
         return _agree(stacks, samples.some(chosen), result[chosen])
 
-    def _works(self, stacks: Stacks, samples: Samples, spread: set[str]) -> bool:
+    def _works(self, stacks: Stacks, samples: StepBatch, spread: set[str]) -> bool:
         result = self._stacked(stacks, samples, spread)
         return result is not None and self._confirmed(stacks, samples, spread, result)
 
-    def _telling(self, samples: Samples, spread: set[str]) -> Index:
+    def _to_check(self, samples: StepBatch, spread: set[str]) -> Index:
         """One sample at random, and those at the ends of each parameter in `spread`.
 
         A kernel that takes one value from a parameter's array, or branches on it as a whole, gets an end wrong.
         """
         return np.union1d(_ends(samples, spread), self._rng.integers(samples.count))
 
-    def _narrow(self, stacks: Stacks, samples: Samples, spread: set[str]) -> set[str]:
+    def _narrow(self, stacks: Stacks, samples: StepBatch, spread: set[str]) -> set[str]:
         """Make scalars of the parameters that fail as the only array, or else of all that were arrays."""
 
-        def fails(some: Samples, varied: str | None) -> bool:
+        def fails(some: StepBatch, varied: str | None) -> bool:
             params = {name: each if name == varied else each[[0] * some.count] for name, each in some.params.items()}
             return not self._works(stacks, replace(some, params=like(some.params, params)), set())
 
         if not spread or fails(samples, None):
             self.possible = False
             return set()
-        few = samples.some(self._telling(samples, spread))
+        few = samples.some(self._to_check(samples, spread))
         blamed = {name for name in sorted(spread) if fails(few, name)} or spread
         self.scalars |= blamed
         return blamed
 
-    def _tell_why_slow(self, stacks: Stacks, samples: Samples) -> None:
+    def _tell_why_slow(self, stacks: Stacks, samples: StepBatch) -> None:
         """Give any cause that could not be known before the run."""
         start = f"By t = {samples.t:.6g}, the kernel has been called for each sample in {SLOW_STEPS} steps."
         if self.obstacle(samples.params):
@@ -150,7 +150,7 @@ class Sharing:
             warn(f"{start} {_remedy(self.scalars)}")
         elif stacks.in_corner:
             warn(
-                f"{start} Samples cannot share a call for rows in a corner or at an end of the grid, and these could "
+                f"{start} StepBatch cannot share a call for rows in a corner or at an end of the grid, and these could "
                 f"not be fitted from other rows. To share calls, surround the grid with {NEAR * self._kernel.reach} "
                 "cells that stay zero, and mark its walls by a mask in `fields`."
             )
@@ -167,7 +167,7 @@ def _remedy(scalars: set[str]) -> str:
     )
 
 
-def _ends(samples: Samples, names: Iterable[str]) -> Index:
+def _ends(samples: StepBatch, names: Iterable[str]) -> Index:
     """The samples that hold the least and the greatest number of each parameter, among its numbers that vary."""
     ends = []
     for name in names:
@@ -177,7 +177,7 @@ def _ends(samples: Samples, names: Iterable[str]) -> Index:
     return np.array(ends, np.intp)
 
 
-def _agree(stacks: Stacks, samples: Samples, got: Array) -> bool:
+def _agree(stacks: Stacks, samples: StepBatch, got: Array) -> bool:
     """Whether separate calls give `got`, to round-off in each field."""
     expected, bounds = stacks.separately(samples), stacks.fields.bounds
     before = samples.states(np.arange(samples.count), np.arange(len(stacks.support)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.cutter import Cut
-from tdbcur_adapters.legacy.kernel import Kernel
+from tdbcur_adapters.legacy.kernel import LocalKernel
 from tdbcur_adapters.legacy.stitch import ZONE, even_slots, near_walls, slots_within
 from tdbcur_adapters.states import Fields, some_samples
 
@@ -28,7 +28,7 @@ BLOCK_NUMBERS = 2**17
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class StepBatch:
     """The arguments of one step. `states(which, places)` gives those samples at those places of the support."""
 
     t: float
@@ -37,7 +37,7 @@ class Samples:
     params: Params
     count: int
 
-    def some(self, which: Index) -> "Samples":
+    def some(self, which: Index) -> "StepBatch":
         params = some_samples(self.params, which)
         return replace(self, states=lambda part, at: self.states(which[part], at), params=params, count=len(which))
 
@@ -73,7 +73,7 @@ class PerCell(Mapping[str, Any]):
 
 
 @dataclass(frozen=True, eq=False)
-class Kind:
+class RowGroup:
     """The rows that are near the same walls."""
 
     far: Array  # for each axis, whether they are far from its walls
@@ -82,28 +82,28 @@ class Kind:
 
 
 class Stacks:
-    def __init__(self, kernel: Kernel, fields: Fields, rows: Index, support: Index) -> None:
+    def __init__(self, kernel: LocalKernel, fields: Fields, rows: Index, support: Index) -> None:
         self._kernel, self.fields, self.rows, self.support = kernel, fields, rows, support
         self._grid = kernel.cutter.grid(fields)
-        self._stacks: dict[tuple[Kind, int], tuple[Cut, Index, Index]] = {}
+        self._stacks: dict[tuple[RowGroup, int], tuple[Cut, Index, Index]] = {}
 
     @cached_property
-    def kinds(self) -> list[Kind]:
+    def kinds(self) -> list[RowGroup]:
         cells = self._kernel.cutter.cells(self.fields, self.rows)
         near = near_walls(self._grid, cells, self._kernel.reach)
         kinds = [(kind, np.flatnonzero((near == kind).all(axis=1))) for kind in np.unique(near, axis=0)]
-        return [Kind(~kind, positions, len(np.unique(cells[positions]))) for kind, positions in kinds]
+        return [RowGroup(~kind, positions, len(np.unique(cells[positions]))) for kind, positions in kinds]
 
     @property
     def in_corner(self) -> bool:
         return not all(kind.far.any() for kind in self.kinds)
 
-    def calls(self, samples: Samples) -> float:
+    def calls(self, samples: StepBatch) -> float:
         """How many `together` would make: infinitely many if even one sample does not fit in a stack."""
         held = [self._most_samples(kind, samples.params) for kind in self.kinds]
         return sum(-(-samples.count // most) for most in held) if all(held) else math.inf
 
-    def separately(self, samples: Samples) -> Array:
+    def separately(self, samples: StepBatch) -> Array:
         """(k, rows), by a call for each sample."""
         (cut, reads), parts = self._single, []
         for which in np.array_split(np.arange(samples.count), -(-samples.count // max(BLOCK_NUMBERS // len(reads), 1))):
@@ -111,7 +111,7 @@ class Stacks:
             parts.append(self._kernel.on_each(cut, samples.t, samples.dt, states, params))
         return np.concatenate(parts)
 
-    def together(self, samples: Samples, spread: set[str]) -> Array:
+    def together(self, samples: StepBatch, spread: set[str]) -> Array:
         """(k, rows), on stacks. `spread` gains the parameters that the kernel read as arrays, even if it raises."""
         kernel, parts = self._kernel, []
         for kind in self.kinds:
@@ -132,7 +132,7 @@ class Stacks:
         cut = self._kernel.cut(self.fields, self.rows)
         return cut, np.searchsorted(self.support, cut.reads)
 
-    def _stack(self, kind: Kind, count: int) -> tuple[Cut, Index, Index]:
+    def _stack(self, kind: RowGroup, count: int) -> tuple[Cut, Index, Index]:
         """A grid for `count` samples; where its entries lie in their states; and the part of the support that is."""
         if (kind, count) not in self._stacks:
             kernel, slots = self._kernel, count * kind.cells
@@ -145,12 +145,12 @@ class Stacks:
             self._stacks[kind, count] = cut, reads, np.searchsorted(self.support, used)
         return self._stacks[kind, count]
 
-    def _most_slots(self, kind: Kind) -> Index:
+    def _most_slots(self, kind: RowGroup) -> Index:
         """Along each axis. Only a costly kernel gets more than the whole grid: old code may have fixed work arrays."""
         most = MOST_CELLS if self._kernel.costly else slots_within(self._grid, self._kernel.reach)
         return np.where(kind.far, most, 0)
 
-    def _most_samples(self, kind: Kind, params: Params) -> int:
+    def _most_samples(self, kind: RowGroup, params: Params) -> int:
         reach, widths = self._kernel.reach, (values[0].size for values in params.values())
         numbers = self._kernel.cutter.numbers_per_cell(self.fields) + sum(min(w, WIDEST_PARAMETER) for w in widths)
         slot = math.prod(2 * reach + 1 if far else 2 * ZONE * reach for far in kind.far)

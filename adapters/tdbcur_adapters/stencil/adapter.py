@@ -7,13 +7,13 @@ import numpy as np
 
 from tdbcur_adapters.arguments import grid_shape, numbers, spacings, whole
 from tdbcur_adapters.compiled.marching import Scheme, Steps
+from tdbcur_adapters.compiled_steps import CompiledSteps, is_stock
 from tdbcur_adapters.form import Form, Rhs, broadcast
 from tdbcur_adapters.graph.nodes import Array, Index, Params
-from tdbcur_adapters.leaps import Leap, is_stock
 from tdbcur_adapters.operators import by_name, operand_shape
 from tdbcur_adapters.stencil.boundaries import sides_by_axis
 from tdbcur_adapters.stencil.ghosts import GhostTape
-from tdbcur_adapters.stencil.grid import Boundary, Grid, Offsets
+from tdbcur_adapters.stencil.grid import Boundary, Offsets, StencilGrid
 from tdbcur_wrap import InputError, hookimpl
 
 
@@ -68,7 +68,7 @@ class Stencil:
         if len(periodic) != 1:
             raise InputError("boundary must make an axis periodic for every field, or for none. Give each the same.")
         self._walled = not all(*periodic)
-        self._grid = Grid(shape, None if spacing is None else spacings(spacing, len(shape)), *periodic)
+        self._grid = StencilGrid(shape, None if spacing is None else spacings(spacing, len(shape)), *periodic)
         stencils = {name: _Operator(name, each, self._grid) for name, each in by_name("operators", operators).items()}
         self._form = Form(
             rhs, stencils, {name: _on_grid(name, each, shape) for name, each in by_name("fields", fields).items()}
@@ -96,8 +96,8 @@ class Stencil:
     def march_columns(
         self, steps: Steps, scheme: Scheme, state: Array, params: Params, history: Any, y0_shape: Any
     ) -> Any:
-        leap = Leap(self._form, state, params, lambda t: self._tape(t, params, state.shape[1], y0_shape))
-        return leap.columns(steps, scheme, history, compare=not self._walled) if is_stock(self, Stencil) else None
+        compiled = CompiledSteps(self._form, state, params, lambda t: self._tape(t, params, state.shape[1], y0_shape))
+        return compiled.columns(steps, scheme, history, compare=not self._walled) if is_stock(self, Stencil) else None
 
     @hookimpl
     def march_rows(
@@ -111,8 +111,8 @@ class Stencil:
         support: Index,
         y0_shape: Any,
     ) -> Any:
-        leap = Leap(self._form, values, params, lambda t: self._tape(t, params, values.shape[1], y0_shape))
-        return leap.rows(steps, scheme, fills, rows, support) if is_stock(self, Stencil) else None
+        compiled = CompiledSteps(self._form, values, params, lambda t: self._tape(t, params, values.shape[1], y0_shape))
+        return compiled.rows(steps, scheme, fills, rows, support) if is_stock(self, Stencil) else None
 
     @hookimpl
     def adjacency(self, rows: Index, times: tuple[float, ...], params: Params, y0_shape: Any) -> Index:
@@ -141,7 +141,7 @@ class Stencil:
 
 
 class _Operator:
-    def __init__(self, name: str, weights: Any, grid: Grid) -> None:
+    def __init__(self, name: str, weights: Any, grid: StencilGrid) -> None:
         self._name, self._grid, self._offsets = name, grid, _offsets(name, weights, len(grid.shape))
 
     def __call__(self, tape: GhostTape | None, operand: Any) -> Any:

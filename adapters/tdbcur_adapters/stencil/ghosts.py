@@ -10,7 +10,7 @@ from typing import Any
 
 from tdbcur_adapters.graph.nodes import Array, Concatenate, Gather, Linear, Pointwise
 from tdbcur_adapters.graph.record import Recorded, Tape
-from tdbcur_adapters.stencil.grid import Boundary, Depth, Grid, Offsets
+from tdbcur_adapters.stencil.grid import Boundary, Depth, Offsets, StencilGrid
 from tdbcur_wrap import InputError
 
 
@@ -18,7 +18,7 @@ class GhostTape(Tape):
     """A tape for a state that is one grid for each of `boundaries`."""
 
     def __init__(
-        self, grid: Grid, boundaries: tuple[Boundary, ...], t: float, params: Mapping[str, Array], width: int
+        self, grid: StencilGrid, boundaries: tuple[Boundary, ...], t: float, params: Mapping[str, Array], width: int
     ) -> None:
         super().__init__(grid.size * len(boundaries), width)
         self._grid, self._boundaries, self._t, self._params = grid, boundaries, t, params

@@ -26,7 +26,7 @@ def _remembered(method: Callable[..., T]) -> Callable[..., T]:
     """A graph recognises a matrix by its identity, so each is made once."""
 
     @wraps(method)
-    def remembering(self: "Grid", *arguments: Any) -> T:
+    def remembering(self: "StencilGrid", *arguments: Any) -> T:
         key = method.__name__, *arguments
         if key not in self.made:
             self.made[key] = method(self, *arguments)
@@ -35,7 +35,7 @@ def _remembered(method: Callable[..., T]) -> Callable[..., T]:
     return remembering
 
 
-class Grid:
+class StencilGrid:
     def __init__(self, shape: tuple[int, ...], spacing: tuple[float, ...] | None, periodic: tuple[bool, ...]) -> None:
         self.shape, self.size, self._spacing, self._periodic = shape, math.prod(shape), spacing, periodic
         self.mirrored: Boundary = tuple(None if wraps else MIRROR for wraps in periodic)

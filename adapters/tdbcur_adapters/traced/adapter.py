@@ -17,10 +17,10 @@ from tdbcur_adapters.states import Fields, flattened, some_samples, timed, trans
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
 from tdbcur_adapters.traced.forecast import slower_than_plain
-from tdbcur_adapters.traced.implicit import Columns, reduce, require_convergence_test, require_seen, result_of
+from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_convergence_test, require_seen, result_of
 from tdbcur_adapters.traced.intercept import SolversReplaced
 from tdbcur_adapters.traced.memory import HIDDEN
-from tdbcur_adapters.traced.recording import Request, Trace, record
+from tdbcur_adapters.traced.recording import Trace, TracedCall, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Implicit, refusal, start_of
 from tdbcur_adapters.traced.summary import summary
 from tdbcur_wrap import InputError, hookimpl
@@ -107,7 +107,7 @@ class Traced:
         params: Params,
         y0_shape: Any,
     ) -> Any:
-        columns = Columns(calls, states, solutions, params)
+        columns = SampledColumns(calls, states, solutions, params)
         traces = [self._beside(t, dt, columns.slowest(call), y0_shape) for call, (t, dt) in enumerate(calls)]
         return reduce(columns, traces, examples, basis, rows, project)
 
@@ -204,7 +204,7 @@ class Traced:
                 return trace
         fields = Fields(y0_shape)
         call = partial(self._call, self._function, fields, dt)
-        make = partial(record, Request(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
+        make = partial(record, TracedCall(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
         trace = make(example)
         for test in [test for test in example.visits if test not in self._approved] if example else []:
             assert example

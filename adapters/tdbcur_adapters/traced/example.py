@@ -1,7 +1,7 @@
 """One real sample beside a recording, whose numbers decide the tests of an iteration.
 
-The recording follows the example's path, so a loop that ends on a convergence test is written out for as many turns as
-the example takes.
+The recording follows the example's path, so a loop that ends on a convergence test is written out for as many
+iterations as the example takes.
 """
 
 import itertools

@@ -22,14 +22,14 @@ def slower_than_plain(traces: list[Trace], calls: list[tuple[float, float]], pla
     entries = sum(
         len(rows) for i, rows in needed.items() if graph[i].size and not isinstance(graph[i].operation, MOVES)
     )
-    fleeting = [each for each in traces if each.guarded and not each.holds_at(each.t + dt)]
-    again = len(fleeting) / len(traces) * (len(fleeting) > 2)
-    line = fleeting[0].guarded if fleeting else None
+    short_lived = [each for each in traces if each.guarded and not each.holds_at(each.t + dt)]
+    again = len(short_lived) / len(traces) * (len(short_lived) > 2)
+    line = short_lived[0].guarded if short_lived else None
     costs = {
         f"It must be recorded again at every step, as {line and line.file}, line {line and line.line} needs a "
         "function of t as a plain number. Read a NumPy array by it, use np.interp, or choose with np.where:\n"
         f"    {line and line.source}": again * RECORDINGS_EACH * np.median([each.seconds for each in traces]),
-        f"It has {len(needed):,} operations, one after another, as when each turn of a loop reads the turn before. "
+        f"It has {len(needed):,} operations, one after another, as when each iteration of a loop reads the last. "
         "Write that with slices, np.sum or a library's solver.": len(needed) * (2 * CALL + PLANNING),
         f"A few rows of its result read {len(needed[0]):,} of the {graph[0].size:,} unknowns, so they cost about as "
         "much as whole samples. Take fewer sweeps or substeps in one step.": entries * count * ENTRY,

@@ -25,7 +25,7 @@ MATRICES_PER_CALL = 3
 SNAPSHOTS_PER_COLUMN = 3
 ONLY_CONVERGENCE = (
     "A test that ends a loop of solves must be one of convergence, which leaves the result nearly the same. Give the "
-    "loop a fixed number of turns, and choose with np.where."
+    "loop a fixed number of iterations, and choose with np.where."
 )
 
 
@@ -49,14 +49,14 @@ def solves_of(trace: Trace) -> dict[int, Solve]:
 def require_seen(trace: Trace, example: Example) -> None:
     """A solve has a basis only if the columns' solutions are captured."""
     for solve in solves_of(trace).values():
-        if trace.forks and _stand_by(solve.key, dict(example.solutions)) is None:
+        if trace.forks and _basis_key(solve.key, dict(example.solutions)) is None:
             remedy = "Let the branch choose only the matrix and the right-hand side, and solve after it."
             raise refusal(None, f"{solve.name}, which only some samples reach", remedy)
         if not trace.forks and solve.key not in dict(example.solutions):
             raise refusal(None, f"{solve.name}, whose solutions cannot be seen", "Call it by its own name.")
 
 
-def _stand_by(key: Any, seen: Collection[Any]) -> Hashable:
+def _basis_key(key: Any, seen: Collection[Any]) -> Hashable:
     """A solve in a branch that no column takes borrows the basis of another of its size."""
     return key if key in seen else next((each for each in seen if each[0] == key[0]), None)
 
@@ -90,7 +90,7 @@ def require_convergence_test(
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class SampledColumns:
     """The arguments of `reduce_solves` that describe the sampled columns."""
 
     calls: list[tuple[float, float]]
@@ -108,7 +108,12 @@ class Columns:
 
 
 def reduce(
-    columns: Columns, traces: list[Trace], examples: list[tuple[int, int]], basis: Array, rows: Index, project: Any
+    columns: SampledColumns,
+    traces: list[Trace],
+    examples: list[tuple[int, int]],
+    basis: Array,
+    rows: Index,
+    project: Any,
 ) -> Callable[..., Any]:
     """The result of the hook `reduce_solves`, given a recording of each call."""
     matrices: dict[Hashable, list[Any]] = {}
@@ -117,7 +122,7 @@ def reduce(
         own = [call for call, each in enumerate(traces) if each is trace]
         replaced[trace] = _survey(columns, trace, own, [pair for pair in examples if pair[0] in own], matrices)
     seen = dict.fromkeys(key for column in columns.solutions for call in column for key, _ in call)
-    projections = {key: project(_stand_by(key, seen), each) for key, each in matrices.items()}
+    projections = {key: project(_basis_key(key, seen), each) for key, each in matrices.items()}
     plans = {}
     for trace, operations in replaced.items():
         solves = solves_of(trace)
@@ -129,7 +134,11 @@ def reduce(
 
 
 def _survey(
-    columns: Columns, trace: Trace, calls: list[int], pairs: list[tuple[int, int]], matrices: dict[Hashable, list[Any]]
+    columns: SampledColumns,
+    trace: Trace,
+    calls: list[int],
+    pairs: list[tuple[int, int]],
+    matrices: dict[Hashable, list[Any]],
 ) -> dict[int, Operation]:
     """Evaluate a recording on some whole columns. Add to `matrices`, and return the fits of its global operations."""
     program, count, by_key = trace.result.program, len(columns.states), {}  # type: Any, int, dict[Hashable, list[int]]

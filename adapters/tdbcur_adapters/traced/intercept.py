@@ -31,7 +31,7 @@ from tdbcur_adapters.traced.holders import MISSING, Holders
 from tdbcur_adapters.traced.linear import CONSTANT, FFTS, linear_in
 from tdbcur_adapters.traced.marks import in_a_region
 from tdbcur_adapters.traced.memory import active
-from tdbcur_adapters.traced.paths import Lessons
+from tdbcur_adapters.traced.paths import RecordingMode
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, is_library
 from tdbcur_adapters.traced.rewrite import rewritten
 from tdbcur_adapters.traced.solvers import SOLVERS, with_real_factors
@@ -271,12 +271,12 @@ def substitute(value: Any, replacements: dict[int, Any]) -> Any:
     return watched(value) if type(value) is np.ndarray else value
 
 
-Patches = list[tuple[Any, str, Any]]  # an owner, a name and its replacement
+Replacements = list[tuple[Any, str, Any]]  # an owner, a name and its replacement
 
 
-def replacing(tables: list[dict[str, dict[str, Any]]], holders: Holders) -> tuple[Patches, dict[int, Any]]:
+def replacing(tables: list[dict[str, dict[str, Any]]], holders: Holders) -> tuple[Replacements, dict[int, Any]]:
     """For the functions in `tables` that may be in use: their replacements by name, and by the originals' ids."""
-    patches: Patches = []
+    patches: Replacements = []
     replacements: dict[int, Any] = {}
     for path, table in (item for each in tables for item in each.items()):
         if path in sys.modules or path.rpartition(".")[2] in holders.names or path in holders.names:
@@ -288,7 +288,7 @@ def replacing(tables: list[dict[str, dict[str, Any]]], holders: Holders) -> tupl
 
 
 @contextmanager
-def patched(patches: Patches) -> Iterator[None]:
+def patched(patches: Replacements) -> Iterator[None]:
     undo = [
         (owner, name, owner.__code__ if name == "__code__" else vars(owner).get(name, MISSING))
         for owner, name, _ in patches
@@ -306,12 +306,12 @@ def patched(patches: Patches) -> Iterator[None]:
 
 
 @contextmanager
-def intercepted(holders: Holders, lessons: Lessons) -> Iterator[None]:
+def intercepted(holders: Holders, mode: RecordingMode) -> Iterator[None]:
     """Replace the libraries' functions, and what `holders` hold. The caller restores the holders."""
     patches, replacements = replacing([REPLACED, SOLVERS], holders)
     if infer := getattr(LinearOperator, "_init_dtype", None):
         patches.append((LinearOperator, "_init_dtype", _operator(infer)))
-    if lessons.rewritten and not lessons.literal:
+    if mode.rewritten and not mode.literal:
         patches += [(function, "__code__", code) for function in holders.functions if (code := rewritten(function))]
     with patched([*patches, *sparse.patches()]):
         for holder in holders.all:
@@ -319,7 +319,7 @@ def intercepted(holders: Holders, lessons: Lessons) -> Iterator[None]:
                 if (new := substitute(value, replacements)) is not value:
                     holder.write(key, new)
         for namespace in holders.globals:
-            built_in: dict[str, Any] = LITERAL if lessons.literal else BUILT_IN
+            built_in: dict[str, Any] = LITERAL if mode.literal else BUILT_IN
             built_in = built_in | FOR_LIBRARIES if "-packages" in str(namespace.get("__file__")) else built_in
             for name in holders.names & built_in.keys():
                 namespace.setdefault(name, built_in[name])

@@ -111,7 +111,7 @@ class Journal:
     def read(self, array: Any) -> None:
         """An outdated array is needed, so a larger region must take that branch."""
         if self._outdated and (site := self._outdated.get(id(_memory(array)))):
-            recording().paths.again(passed_over={site})
+            recording().paths.restart(passed_over={site})
 
     def add(self, slot: Slot) -> None:
         self.entries.append((slot, slot.get()))

@@ -154,7 +154,7 @@ def _coordinates(shape: tuple[int, ...], axis: int) -> Array:
 
 
 def _reader(table: Array) -> Applied:
-    """A loop may read a large table in every turn, so it is copied once unless the function writes to it."""
+    """A loop may read a large table in every iteration, so it is copied once unless the function writes to it."""
     recorder, root = recording(), owner(table)
     key = table.ctypes.data, table.shape, table.strides, table.dtype
     if key not in recorder.tables or id(root) in recorder.originals:

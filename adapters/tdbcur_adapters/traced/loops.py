@@ -26,7 +26,7 @@ WAITING, FOUND = -1, -2
 _PADDING = [(*[0] * (MOST_OPERANDS - count), WAITING) for count in range(MOST_OPERANDS + 1)]
 
 
-class Kind(NamedTuple):
+class PendingOperation(NamedTuple):
     function: Function
     operands: int
     place: Place | None
@@ -45,14 +45,14 @@ class Pending:
     def __init__(self, builder: Builder) -> None:
         self._builder, self._sources = builder, builder.sources
         self._table = array("q")  # a row for each entry: its kind, its operands' ids, and its id once it has a node
-        self._kinds: list[Kind] = []
+        self._kinds: list[PendingOperation] = []
         self.stale = 0  # the entries before this are from an earlier call
         self.known: dict[Any, tuple[int, np.dtype[Any]]] = {}  # a kind and its result's type
 
     def __len__(self) -> int:
         return len(self._table) // COLUMNS
 
-    def kind(self, key: Any, kind: Kind, dtype: np.dtype[Any]) -> tuple[int, np.dtype[Any]]:
+    def kind(self, key: Any, kind: PendingOperation, dtype: np.dtype[Any]) -> tuple[int, np.dtype[Any]]:
         self._kinds.append(kind)
         return self.known.setdefault(key, (len(self._kinds) - 1, dtype))
 

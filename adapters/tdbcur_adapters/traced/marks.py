@@ -15,7 +15,7 @@ from tdbcur_adapters.traced.numbers import Number
 from tdbcur_adapters.traced.paths import Region
 from tdbcur_adapters.traced.refusal import is_library
 from tdbcur_adapters.traced.stand_ins import StandIn, as_array, recording, watched
-from tdbcur_adapters.traced.turns import LEAST_STATE, LEAST_TURNS, Each, Loop
+from tdbcur_adapters.traced.vectorize import LEAST_ITERATIONS, LEAST_STATE, PerIteration, VectorizedLoop
 
 CHANGES = {"append", "extend", "insert", "pop", "remove", "clear", "reverse", "sort"}
 
@@ -32,11 +32,11 @@ def each_way(site: str, closure: Any, names: tuple[str, ...], in_a_loop: bool) -
     return paths.each_way(key, variables(closure, names), in_a_loop=in_a_loop)
 
 
-def turns(counts: Any, site: str, closure: Any, names: tuple[str, ...]) -> Any:
-    key = closure.__code__.co_filename, site, "turns"
-    long = type(counts) is range and len(counts) >= LEAST_TURNS
+def iterations(counts: Any, site: str, closure: Any, names: tuple[str, ...]) -> Any:
+    key = closure.__code__.co_filename, site, "iterations"
+    long = type(counts) is range and len(counts) >= LEAST_ITERATIONS
     if long and (paths := _paths()) and recording().size >= LEAST_STATE and paths.may_take_at_once(key):
-        return Loop(recording(), key, counts).turns(variables(closure, names))
+        return VectorizedLoop(recording(), key, counts).iterations(variables(closure, names))
     return counts
 
 
@@ -50,7 +50,7 @@ def will_fail() -> None:
         paths.fail()
 
 
-def may_speak() -> bool:
+def may_print() -> bool:
     return not _paths()
 
 
@@ -74,7 +74,7 @@ def callee(function: Any) -> Any:
         if isinstance(owner, np.ufunc) and name == "reduce":  # NumPy's protocols do not look into a list
             return lambda first, *others, **options: function(as_array(first), *others, **options)
         if paths.loop and (function is next or not isinstance(owner, ModuleType | str | None)):
-            paths.loop.give_up()  # it may change its owner in each turn
+            paths.loop.give_up()  # it may change its owner in each iteration
         if type(owner) is list and name in CHANGES:
             paths.journal.note(owner, slice(len(owner) if name in ("append", "extend") else 0, None))
     return function
@@ -107,7 +107,7 @@ class _Items:
 
     def __getitem__(self, key: Any) -> Any:
         container = self._container
-        if type(key) in (Number, Each) and isinstance(container, list | tuple) and _is_table(container):
+        if type(key) in (Number, PerIteration) and isinstance(container, list | tuple) and _is_table(container):
             return watched(as_array(container))[key]
         return container[key]
 

@@ -23,11 +23,12 @@ from tdbcur_adapters.traced.refusal import Place, Refusal, here, refusal
 MOST_NODES = 20_000
 # Entries that loops over cells may compute in one call. Each takes 40 bytes, and a few microseconds.
 MOST_PENDING = 30_000_000
-# An operation on less than this share of the state may be one turn of a loop. With more, a lattice's fields would be.
+# An operation on less than this share of the state may be in a loop over cells. With more, a lattice's fields would be.
 SMALL = 1 / 32
 CHAIN = (
-    "Each turn of this loop reads what the turn before wrote, so it is no operation on whole arrays. Read from a copy "
-    "if you can. Write a sum with np.sum, and a sweep of elimination with scipy.linalg.solve_banded; or use Patches."
+    "Each iteration of this loop reads what the one before wrote, so it is no operation on whole arrays. Read from a "
+    "copy if you can. Write a sum with np.sum, and a sweep of elimination with scipy.linalg.solve_banded; or use "
+    "Patches."
 )
 HIDDEN_STATE = "hidden state: a value kept from an earlier call"
 HIDDEN = "Put what is carried from step to step in y0, as another field, and take the time from t."
@@ -67,7 +68,7 @@ class Recorder:
         self.numbers: dict[Hashable, Any] = {}  # the latest results of operations on single numbers
         self.lifted: dict[int, tuple[Array, Any]] = {}  # by id: views of the `shadows`, and their stand-ins
         self.tables: dict[Hashable, tuple[Array, Any]] = {}  # constant arrays that are read by index, and their readers
-        self.loop: Any = None  # whose turns are being recorded at once
+        self.loop: Any = None  # whose iterations are being recorded at once
         self.twins: Any = None  # the journal, once it has joined two arrays
         self.journal: Any = None  # of writes, where a branch may have to be undone
         self.places: dict[int, Place | None] = {}  # of the nodes that use something stale
@@ -92,7 +93,7 @@ class Recorder:
         return len(self.nodes) - 1
 
     def add(self, operation: Operation, arguments: Sequence[int], size: int | None, place: Place | None = None) -> int:
-        """`place` is given for the turns of a loop."""
+        """`place` is given for the iterations of a loop."""
         if (key := (type(operation), operation, size, *arguments)) in self._made:
             return self._made[key]
         self._operations += not isinstance(operation, Select)
@@ -172,7 +173,7 @@ class Recorder:
         return self._made.setdefault(key, node) if self.journal else node
 
     def _selection(self, present: list[int], nodes: Array, rows: Array) -> int:
-        """The constants, of which a loop may have made one in each turn, are gathered now."""
+        """The constants, of which a loop may have made one in each iteration, are gathered now."""
         fixed = [i for i in present if self.nodes[i].operation is None and not self.sources[i]]
         if len(fixed) > 1:
             parts, own = [np.ravel(self.values[i]) for i in fixed], np.isin(nodes, fixed)

@@ -1,4 +1,4 @@
-"""Single numbers and short arrays, as in one turn of a loop. What is done to them is left pending, for `loops`."""
+"""Single numbers and short arrays, as in one iteration of a loop. What is done to them is left pending, for `loops`."""
 
 import sys
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.graph.nodes import Function
-from tdbcur_adapters.traced.loops import ROW_BITS, Kind
+from tdbcur_adapters.traced.loops import ROW_BITS, PendingOperation
 from tdbcur_adapters.traced.memory import Memory, Recorder
 from tdbcur_adapters.traced.refusal import here, users_frame
 from tdbcur_adapters.traced.stand_ins import (
@@ -103,7 +103,7 @@ def _pending_kind(recorder: Recorder, function: Function, operands: Any, site: i
     )
     if key not in recorder.pending.known:
         require_shared_step(operands)
-        recorder.pending.kind(key, Kind(function, len(operands), here()), result_type(function, operands))
+        recorder.pending.kind(key, PendingOperation(function, len(operands), here()), result_type(function, operands))
     return recorder.pending.known[key]
 
 

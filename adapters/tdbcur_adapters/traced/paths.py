@@ -39,12 +39,12 @@ MOST_WAYS, MOST_VALUES = 64, 16
 # Different conditions that one place in the code may have evaluated. More are taken for a loop over cells.
 MOST_ASKED = 8
 WHOLE = "the whole function"
-FIXED_COUNT = "If it iterates until it converges, give it a fixed number of turns."
+FIXED_COUNT = "If it iterates until it converges, give it a fixed number of iterations."
 SEPARATE = "Choose with np.where, np.minimum or np.maximum."
 
 
-class Again(Refusal):
-    """Start the recording again, with what its `Lessons` now hold."""
+class Restart(Refusal):
+    """Start the recording again, in the `RecordingMode` that has just been changed."""
 
 
 class Rejected(Refusal):
@@ -56,7 +56,7 @@ class Failed(BaseException):
 
 
 @dataclass
-class Lessons:
+class RecordingMode:
     """How to record, as far as the earlier tries have shown."""
 
     literal: bool = False  # leave the code and Python's built-in functions as they are
@@ -111,7 +111,7 @@ class Region:
                 self.paths.facts.pop(choice.entry, None)
         return self.failed
 
-    def turn(self) -> bool:
+    def next_way(self) -> bool:
         """Set out the next way, if there is one."""
         while self.choices and self.choices[-1].taken == len(self.choices[-1].ways) - 1:
             self.choices.pop()
@@ -121,13 +121,13 @@ class Region:
 
 
 class Paths:
-    def __init__(self, recorder: Recorder, ensemble: Ensemble, lessons: Lessons) -> None:
-        self._recorder, self.ensemble, self._lessons, self.literal = recorder, ensemble, lessons, lessons.literal
-        recorder.journal = self.journal = Journal() if lessons.literal or lessons.rewritten else None
+    def __init__(self, recorder: Recorder, ensemble: Ensemble, mode: RecordingMode) -> None:
+        self._recorder, self.ensemble, self._mode, self.literal = recorder, ensemble, mode, mode.literal
+        recorder.journal = self.journal = Journal() if mode.literal or mode.rewritten else None
         self.regions: list[Region] = []
         self.samples: Array | None = None  # which take the present way, if not all
         self.facts: dict[Hashable, Any] = {}  # by id
-        self.loop: Any = None  # whose turns are being recorded at once
+        self.loop: Any = None  # whose iterations are being recorded at once
         self.catching = 0  # `try` blocks that are open
         self.checks = False  # whether a way was left out that some sample might take
         self.forks = False
@@ -150,14 +150,14 @@ class Paths:
             if ways := self._by_samples(x):
                 return ways[0].value if len(ways) == 1 else self._fork(x, ways)
         on, example = "the state" if sources & STATE else "a parameter", recorder.example
-        iterating = kind is Branch and (example or not self._lessons.may_iterate) and self._is_a_convergence_test()
+        iterating = kind is Branch and (example or not self._mode.may_iterate) and self._is_a_convergence_test()
         if example and (iterating or (example.turned and kind is not Branch)):
             value = example.value(recorder.nodes, recorder.values, x.rows()).reshape(x.shape)[()]
             return example.decide(bool(value), bool(sources & STATE)) if iterating else value
         if kind is Branch and not iterating:
             return self.both_ways(x[()])
         if x.dtype.kind == "i" and self._counts:  # as in k = j - 1 if u[j] > 0 else j + 1
-            self.again(passed_over=self._counts)
+            self.restart(passed_over=self._counts)
         recorder.refuse(f"{what} on {on}", remedy or f"Write it with supported operations. {OTHER_ADAPTERS}", kind)
 
     def settled(self, x: Any) -> Any:
@@ -175,10 +175,10 @@ class Paths:
 
     def prefer_rewritten(self) -> None:
         if not self.journal:
-            self.again(rewritten=True)
+            self.restart(rewritten=True)
 
     def may_take_at_once(self, site: Hashable) -> bool:
-        return not self.loop and site not in self._lessons.passed_over
+        return not self.loop and site not in self._mode.passed_over
 
     def both_ways(self, truth: Any) -> bool:
         key = _key(truth)
@@ -200,7 +200,7 @@ class Paths:
     ) -> Iterator[Region]:
         """Run the code once in each of these. `slots` and the result of `written` add to what the journal sees."""
         journal = self.journal
-        if site in self._lessons.passed_over:
+        if site in self._mode.passed_over:
             yield Region(None, site)
             return
         region, start, endings = Region(self, site), len(journal.entries) if journal else 0, []
@@ -213,7 +213,7 @@ class Paths:
             after = [(slot, slot.get()) for slot, _ in before]
             endings += [] if region.failed else [Ending(region.choices.copy(), before, after)]
             journal.replay(reversed(before))
-            if not region.turn():
+            if not region.next_way():
                 break
         else:
             self._refuse_ways()
@@ -226,7 +226,7 @@ class Paths:
         if self._recorder.refused or not (isinstance(error, Failed | SystemExit) or _was_raised_by_user(trace)):
             return False
         if self.catching:  # the code goes on elsewhere
-            self.again(passed_over={region.site})
+            self.restart(passed_over={region.site})
         if any(choice.ways[0].samples is None for each in self.regions for choice in each.choices):
             self.checks = True
             return True
@@ -264,11 +264,11 @@ class Paths:
     def _is_in_a_loop(self, x: Any) -> bool:
         frame = users_frame()
         site = frame and (frame.f_code.co_filename, frame.f_lineno)
-        if site in self._lessons.in_loops:
+        if site in self._mode.in_loops:
             return True
         self._asked[site] += (getattr(x, "id", None), id(self.samples)) not in self._ways
         if self._asked[site] > MOST_ASKED and not self.literal and not self._is_a_convergence_test():
-            self.again(rewritten=True, in_loops={site})
+            self.restart(rewritten=True, in_loops={site})
         return False
 
     def _is_a_convergence_test(self) -> bool:
@@ -296,7 +296,7 @@ class Paths:
                 results.append(_joined(list(zip(choices, values, strict=True)), 0, note).value)
             except Unlike:
                 if site != WHOLE:
-                    self.again(passed_over={site})
+                    self.restart(passed_over={site})
                 results.append(values[0].value)  # such as a message, which no result depends on
         for (identity, slot), result in zip(slots.items(), results, strict=True):
             if identity not in own:
@@ -305,11 +305,11 @@ class Paths:
         for new, originals in copies:
             journal.pair(new, originals, site)
 
-    def again(self, *, rewritten: bool = False, **sites: set[Hashable]) -> NoReturn:
-        self._lessons.rewritten |= rewritten
+    def restart(self, *, rewritten: bool = False, **sites: set[Hashable]) -> NoReturn:
+        self._mode.rewritten |= rewritten
         for name, more in sites.items():
-            getattr(self._lessons, name).update(more)
-        self._recorder.refuse("this yet", "", Again)
+            getattr(self._mode, name).update(more)
+        self._recorder.refuse("this yet", "", Restart)
 
     def _refuse_ways(self) -> NoReturn:
         place = self._last
@@ -325,7 +325,7 @@ class Paths:
 
 
 def _key(x: Any) -> Hashable:
-    return x.id if type(x) is Number else ("turns", id(x))
+    return x.id if type(x) is Number else ("iterations", id(x))
 
 
 def _joined(found: list[tuple[list[Choice], Snapshot]], depth: int, made: Callable[..., None]) -> Snapshot:

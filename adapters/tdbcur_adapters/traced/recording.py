@@ -25,13 +25,13 @@ from tdbcur_adapters.traced.journal import Held, Item, Writes
 from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE, TIME
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
 from tdbcur_adapters.traced.numbers import number
-from tdbcur_adapters.traced.paths import WHOLE, Again, Failed, Lessons, Paths, Rejected
+from tdbcur_adapters.traced.paths import WHOLE, Failed, Paths, RecordingMode, Rejected, Restart
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Implicit, Place, Raised, Refusal, innermost, refusal
 from tdbcur_adapters.traced.stand_ins import as_array, fresh, lifted, owner, writable
 from tdbcur_wrap import TdbCurError
 
 # (t, one sample's state, its parameters) gives the result's fields, in order.
-Call = Callable[[Any, Any, Any], list[Any]]
+SampleFunction = Callable[[Any, Any, Any], list[Any]]
 
 
 @dataclass(eq=False)
@@ -63,11 +63,11 @@ class Trace:
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class TracedCall:
     """`call` calls the user's `function`."""
 
     function: Any
-    call: Call
+    call: SampleFunction
     stepping: bool
     t: float
     fields: Fields
@@ -76,33 +76,33 @@ class Request:
     may_iterate: bool = True
 
 
-def record(request: Request, example: Example | None = None) -> Trace:
+def record(request: TracedCall, example: Example | None = None) -> Trace:
     """Everything that the function touches is put back afterwards.
 
     The code is rewritten only once it has shown the need. If it is refused, it is tried once more exactly as it is.
     """
-    lessons, refused, started = Lessons(may_iterate=request.may_iterate), None, time.process_time()
+    mode, refused, started = RecordingMode(may_iterate=request.may_iterate), None, time.process_time()
     while True:
         try:
-            return replace(_attempt(request, example, lessons), seconds=time.process_time() - started)
-        except Again:
+            return replace(_attempt(request, example, mode), seconds=time.process_time() - started)
+        except Restart:
             continue
         except (Implicit, Rejected):
             raise
         except Refusal as error:
-            if lessons.literal:
+            if mode.literal:
                 raise refused or error from None
-            lessons, refused = Lessons(literal=True, may_iterate=request.may_iterate), error
+            mode, refused = RecordingMode(literal=True, may_iterate=request.may_iterate), error
 
 
-def _attempt(request: Request, example: Example | None, lessons: Lessons) -> Trace:
+def _attempt(request: TracedCall, example: Example | None, mode: RecordingMode) -> Trace:
     with ONE_AT_A_TIME:
         holders, recorder = Holders(request.function), Recorder(request.fields.size, example)
-        recorder.paths = paths = Paths(recorder, Ensemble(request.params), lessons)
+        recorder.paths = paths = Paths(recorder, Ensemble(request.params), mode)
         recorder.stepping, before = request.stepping, holders.contents()
         Recorder.current = recorder
         try:
-            with intercepted(holders, lessons):
+            with intercepted(holders, mode):
                 prepared, kept = holders.contents(), _kept_memory(before)
                 state, result = _once(recorder, holders, request)
                 if _make_stale(recorder, holders, prepared, kept):
@@ -128,7 +128,7 @@ def _attempt(request: Request, example: Example | None, lessons: Lessons) -> Tra
         whole,
         guards,
         iterates,
-        whole is not direct or lessons.rewritten or len(recorder.pending) > request.fields.size,
+        whole is not direct or mode.rewritten or len(recorder.pending) > request.fields.size,
         paths.checks,
         ensemble,
         paths.ensemble.read,
@@ -138,7 +138,7 @@ def _attempt(request: Request, example: Example | None, lessons: Lessons) -> Tra
     )
 
 
-def _once(recorder: Recorder, holders: Holders, request: Request) -> tuple[int, int]:
+def _once(recorder: Recorder, holders: Holders, request: TracedCall) -> tuple[int, int]:
     """The nodes of the state and of the result."""
     paths, fields, params = recorder.paths, request.fields, request.params
     state = recorder.outside(None, fields.size, STATE)
@@ -165,7 +165,7 @@ def _once(recorder: Recorder, holders: Holders, request: Request) -> tuple[int, 
         joined = lifted(result[None])
         node = joined.rows() if hasattr(joined, "rows") else recorder.with_rows(recorder.constant(joined), 1)
     except (Exception, Failed) as error:
-        if paths.loop and not isinstance(recorder.refused, Again):
+        if paths.loop and not isinstance(recorder.refused, Restart):
             recorder.refused = None
             paths.loop.give_up()
         if not recorder.refused and isinstance(error, TdbCurError):

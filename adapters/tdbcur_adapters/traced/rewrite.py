@@ -107,7 +107,7 @@ class _Marker(ast.NodeTransformer):
         self.generic_visit(node)
         node.body = self._region(node.body, names, node, in_a_loop=True) if closed else node.body
         if closed and isinstance(node, ast.For) and isinstance(node.target, ast.Name):
-            node.iter = _at(_mark("turns", node.iter, _site(node), *self._variables(names)), node.iter)
+            node.iter = _at(_mark("iterations", node.iter, _site(node), *self._variables(names)), node.iter)
         return node
 
     visit_While = visit_For
@@ -133,7 +133,7 @@ class _Marker(ast.NodeTransformer):
     def visit_Expr(self, node: ast.Expr) -> Any:
         silent = _called(node) in MESSAGES
         self.generic_visit(node)
-        return _at(ast.If(_mark("may_speak"), [node], []), node) if silent else node
+        return _at(ast.If(_mark("may_print"), [node], []), node) if silent else node
 
     def visit_Call(self, node: ast.Call) -> Any:
         self.generic_visit(node)

@@ -40,8 +40,8 @@ from tdbcur_adapters.traced.stand_ins import (
 )
 from tdbcur_adapters.traced.zeros import possible
 
-Given = dict[str, Any]  # a call's arguments by name, with the defaults
-Reader = Callable[[Given], Entries]
+Arguments = dict[str, Any]  # a call's arguments by name, with the defaults
+MatrixReader = Callable[[Arguments], Entries]
 
 
 class Factorisation:
@@ -103,7 +103,7 @@ def _solver(original: Function, record: Function) -> Function:
     return replacement
 
 
-def _bound(original: Function, arguments: Any, options: Any) -> Given:
+def _bound(original: Function, arguments: Any, options: Any) -> Arguments:
     bound = inspect.signature(original).bind(*lifted(arguments), **lifted(options))
     bound.apply_defaults()
     return bound.arguments | {"first": bound.args[0]}
@@ -130,7 +130,7 @@ def _constant(original: Function, name: str, slot: int | str, arguments: Any, op
     return result
 
 
-def direct(read: Reader, position: int = 1) -> Callable[[Function], Function]:
+def direct(read: MatrixReader, position: int = 1) -> Callable[[Function], Function]:
     """For a solver whose right-hand side, named b, follows `position` arguments that give its matrix."""
 
     def replace(original: Function) -> Function:
@@ -166,7 +166,7 @@ def iterative(original: Function) -> Function:
     return _solver(original, record)
 
 
-def factorising(read: Reader) -> Callable[[Function], Function]:
+def factorising(read: MatrixReader) -> Callable[[Function], Function]:
     def replace(original: Function) -> Function:
         name = original.__name__
 
@@ -247,11 +247,11 @@ def _band(band: Any, above: int) -> Entries:
     return entries.where((entries.row >= 0) & (entries.row < band.shape[1]))
 
 
-def read_matrix(given: Given) -> Entries:
+def read_matrix(given: Arguments) -> Entries:
     return Matrix.of(given["first"]).entries
 
 
-def read_dense(given: Given) -> Entries:
+def read_dense(given: Arguments) -> Entries:
     entries, kind = read_matrix(given), (given.get("assume_a") or "general")
     if kind[:3] in ("sym", "her", "pos"):
         entries = _mirrored(entries, given["lower"], hermitian=kind[:3] != "sym")
@@ -262,23 +262,23 @@ def read_dense(given: Given) -> Entries:
     return _turned(entries, given.get("transposed", 0))
 
 
-def read_triangular(given: Given) -> Entries:
+def read_triangular(given: Arguments) -> Entries:
     entries = _triangle(read_matrix(given), given["lower"], strict=given["unit_diagonal"])
     entries = algebra.added(entries, algebra.identity(entries.shape[0], np.int8)) if given["unit_diagonal"] else entries
     return _turned(entries, given.get("trans", 0))
 
 
-def read_banded(given: Given) -> Entries:
+def read_banded(given: Arguments) -> Entries:
     return _band(given["ab"], given["first"][1])
 
 
-def read_symmetric(given: Given) -> Entries:
+def read_symmetric(given: Arguments) -> Entries:
     if "ab" not in given:
         return _mirrored(read_matrix(given), given["lower"])
     return _mirrored(_band(given["ab"], 0 if given["lower"] else len(given["ab"]) - 1), given["lower"])
 
 
-def read_factors(given: Given) -> Entries:
+def read_factors(given: Arguments) -> Entries:
     factors = given["first"][0]
     if not isinstance(factors, Factorisation):
         refuse("a solve with factors that were changed or made by hand", "Pass what the factorisation returned.")

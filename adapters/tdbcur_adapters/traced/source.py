@@ -40,7 +40,7 @@ def leaves(statements: list[ast.stmt], *jumps: type) -> bool:
 
 
 def ends_a_loop(file: str, line: int) -> bool | None:
-    """Whether a test on this line decides how many turns a loop takes. None if there is no source."""
+    """Whether a test on this line decides how many iterations a loop takes. None if there is no source."""
     lines = _endings(file, len(linecache.getlines(file)))
     return None if lines is None else line in lines
 

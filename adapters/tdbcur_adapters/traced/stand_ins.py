@@ -1,6 +1,6 @@
 """The two kinds of array that the user's function meets while it is recorded.
 
-A `StandIn` holds no numbers, so whatever would escape the recording fails at the user's line. A `Watched` array is a
+A `StandIn` holds no numbers, so whatever would escape the recording fails at the user's line. A `WatchedArray` is a
 real one that NumPy and SciPy accept anywhere. Once a stand-in is stored in it, it and all its views act as stand-ins.
 """
 
@@ -213,7 +213,7 @@ class StandIn(NDArrayOperatorsMixin):
         return f"<recorded {self.dtype}{list(self.shape)}>"
 
 
-class Watched(np.ndarray[Any, Any]):
+class WatchedArray(np.ndarray[Any, Any]):
     def __getattribute__(self, name: str) -> Any:
         if not name.startswith("_") and name not in ("base", "dtype", "ndim", "shape", "size"):
             if isinstance(stand_in := lifted(self), StandIn):
@@ -350,7 +350,7 @@ def frozen(value: Any) -> Any:
 
 
 def lifted(value: Any) -> Any:
-    """`value`, with each `Watched` array in it replaced by a plain one, or by a stand-in if one was stored there."""
+    """`value`, with each `WatchedArray` in it replaced by a plain one, or by a stand-in if one was stored there."""
     if type(value) in (list, tuple):
         return type(value)(map(lifted, value))
     if type(value) is dict:
@@ -361,7 +361,7 @@ def lifted(value: Any) -> Any:
         recorder.twins.read(value)
     if recorder and (seen := recorder.lifted.get(id(value))) and seen[1].shape == _shape(value):
         return seen[1]
-    array = np.ndarray.view(value, np.ndarray) if type(value) is Watched else value
+    array = np.ndarray.view(value, np.ndarray) if type(value) is WatchedArray else value
     if recorder is None or id(root := owner(array)) not in recorder.shadows:
         return array
     memory = recorder.shadows[id(root)][1]
@@ -376,7 +376,7 @@ def lifted(value: Any) -> Any:
 def watched(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(watched, value))
-    return value.view(Watched) if type(value) is np.ndarray and value.dtype.kind in "biufc" and active() else value
+    return value.view(WatchedArray) if type(value) is np.ndarray and value.dtype.kind in "biufc" and active() else value
 
 
 def has_stand_in(value: Any) -> bool:
@@ -419,7 +419,7 @@ def owner(array: Array) -> Array:
 
 
 def _plain(array: Array) -> Array:
-    """One plain view for each `Watched` array that owns its memory."""
+    """One plain view for each `WatchedArray` that owns its memory."""
     own = object.__getattribute__(array, "__dict__")
     if "plain" not in own:
         own["plain"] = np.ndarray.view(array, np.ndarray)

@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from tdbcur_adapters.graph.dense import Extreme
-from tdbcur_adapters.graph.tables import Contraction, Product
+from tdbcur_adapters.graph.tables import Contraction, DenseProduct
 from tdbcur_adapters.traced.functions import rule
 from tdbcur_adapters.traced.linear import sparse_product, whole_array
 from tdbcur_adapters.traced.loops import STATE
@@ -133,7 +133,7 @@ def _expansion(modes: Any, vector: StandIn) -> Any:
     if isinstance(flat, StandIn):
         node = recording().add(Contraction(vector.size), [flat.rows(), vector.rows()], len(flat))
     else:
-        node = recording().add(Product(flat.copy()), [vector.rows()], len(flat))
+        node = recording().add(DenseProduct(flat.copy()), [vector.rows()], len(flat))
     return fresh(node, modes.shape[1:], np.result_type(flat.dtype, vector.dtype))
 
 

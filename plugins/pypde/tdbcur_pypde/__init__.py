@@ -40,9 +40,9 @@ def from_pde(equation: Any, grid: Any) -> Any:
     """
     # py-pde is slow to import, and `tdbcur list` does not need it.
     from tdbcur_pypde.equation import read_equation
-    from tdbcur_pypde.solver import Solver
+    from tdbcur_pypde.solver import PdeSolver
 
-    return Solver(read_equation(equation, grid), grid)
+    return PdeSolver(read_equation(equation, grid), grid)
 
 
 def brusselator(samples: int = 1000) -> Problem:

@@ -23,7 +23,7 @@ FOLDS: dict[Any, Any] = {
 FUNCTIONS: dict[Any, Any] = {sympy.Heaviside: np.heaviside, sympy.ITE: np.where}
 
 
-class Call(NamedTuple):
+class RhsCall(NamedTuple):
     """One call of the right-hand side. `fields` are (cells, samples)."""
 
     t: float
@@ -35,7 +35,7 @@ class Call(NamedTuple):
 class Term(NamedTuple):
     """A scalar has one part, and a vector one for each component."""
 
-    parts: Callable[[Call], list[Any]]
+    parts: Callable[[RhsCall], list[Any]]
     vector: bool = False
 
 
@@ -78,7 +78,7 @@ def constant(value: Any) -> Term:
 def componentwise(function: Callable[..., Any], terms: list[Term]) -> Term:
     """`function` on each component. A scalar goes with every component."""
 
-    def parts(call: Call) -> list[Any]:
+    def parts(call: RhsCall) -> list[Any]:
         given = [term.parts(call) for term in terms]
         return [function(*(each[i % len(each)] for each in given)) for i in range(max(map(len, given), default=1))]
 

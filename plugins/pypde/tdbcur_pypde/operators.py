@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tdbcur_pypde.expressions import Call, Term, componentwise, spread, summed
+from tdbcur_pypde.expressions import RhsCall, Term, componentwise, spread, summed
 from tdbcur_pypde.stencils import find_operator, is_stock, stencil_matrix
 from tdbcur_pypde.walls import padding
 from tdbcur_wrap import InputError
@@ -61,7 +61,7 @@ class Operators:
         inward = self._add_matrix(stencil[:, np.concatenate([wall.ghosts for wall in walls])]) if walls else None
         components = self.grid.dim**operator.rank_out
 
-        def parts(call: Call) -> list[Any]:
+        def parts(call: RhsCall) -> list[Any]:
             field = _stacked(on_grid(argument, call))
             result = getattr(call.ops, linear)(field)
             if offset:
@@ -83,7 +83,7 @@ class Operators:
         return key
 
 
-def on_grid(term: Term, call: Call) -> list[Any]:
+def on_grid(term: Term, call: RhsCall) -> list[Any]:
     """The term's parts, each with a row for every cell."""
     like = next(iter(call.fields.values()))
     return [spread(part, like) for part in term.parts(call)]

@@ -11,7 +11,7 @@ from pde.fields.base import FieldBase
 
 from tdbcur_adapters import Sparse, Spectral
 from tdbcur_pypde.equation import Equation, Rate
-from tdbcur_pypde.expressions import TIME, Call, Term, componentwise, translate
+from tdbcur_pypde.expressions import TIME, RhsCall, Term, componentwise, translate
 from tdbcur_pypde.operators import Operators, on_grid
 from tdbcur_pypde.pointwise import call_pointwise
 from tdbcur_wrap import InputError
@@ -29,7 +29,7 @@ def make_adapter(equation: Equation, grid: Any) -> Sparse | Spectral:
 
     def rhs(t: float, u: Any, ops: Any, params: Mapping[str, Any]) -> Any:
         fields = np.split(u, len(terms)) if len(terms) > 1 else [u]
-        call = Call(t, dict(zip(terms, fields, strict=True)), ops, params)
+        call = RhsCall(t, dict(zip(terms, fields, strict=True)), ops, params)
         return tuple(on_grid(term, call)[0] for term in terms.values())
 
     local = all(map(scipy.sparse.issparse, operators.matrices.values()))

@@ -13,7 +13,7 @@ from tdbcur_wrap import InputError, hookimpl
 PASSED_ON = "rhs_rows", "filled_rows", "adjacency", "guide_rows", "march_columns", "march_rows"
 
 
-class Solver:
+class PdeSolver:
     """Every run calls `rhs_columns` first, so the checks are made there. The other hooks are the adapter's own."""
 
     def __init__(self, equation: Equation, grid: Any) -> None:

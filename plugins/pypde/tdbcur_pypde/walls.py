@@ -15,7 +15,7 @@ from pde.grids.boundaries.axes import BoundariesList
 from pde.grids.boundaries.local import ConstBC1stOrderBase, ConstBC2ndOrderBase, ExpressionBC
 from pde.tools.expressions import SPECIAL_FUNCTIONS
 
-from tdbcur_pypde.expressions import TIME, Call, Term, componentwise, constant, translate
+from tdbcur_pypde.expressions import TIME, RhsCall, Term, componentwise, constant, translate
 from tdbcur_pypde.pointwise import call_pointwise
 from tdbcur_pypde.stencils import padded_shape
 from tdbcur_wrap import InputError
@@ -27,7 +27,7 @@ REMEDY = (
 )
 
 
-class Wall(NamedTuple):
+class GhostRule(NamedTuple):
     """The entries `ghosts` of the padded field are `rule(t, field[reads])`."""
 
     ghosts: Any
@@ -40,7 +40,7 @@ class Padding(NamedTuple):
 
     matrix: Any
     offset: Any
-    walls: list[Wall]
+    walls: list[GhostRule]
     known: Any  # whether each entry is set at all
 
 
@@ -63,7 +63,7 @@ def padding(grid: Any, bc: Any, rank: int) -> Padding:
                 entries.append((_on_side(factor, side, ghosts.shape), ghosts, layer(index)))
         elif type(side).set_ghost_cells is ExpressionBC.set_ghost_cells:
             reads = layer(side._get_value_cell_index(with_ghost_cells=False))
-            walls.append(Wall(ghosts.ravel(), reads.ravel(), _rule(side)))
+            walls.append(GhostRule(ghosts.ravel(), reads.ravel(), _rule(side)))
         else:
             raise InputError(f"{_label(side)} is a {type(side).__name__}, which sets ghost cells its own way. {REMEDY}")
     weights, rows, columns = (np.concatenate(each, axis=None) for each in zip(*entries, strict=True))
@@ -102,7 +102,7 @@ def _rule(side: Any) -> Callable[[float, Any], Any]:
         fixed = names.spacing, *names.coordinates.values()
         return lambda t, value: call_pointwise(label, function, names.shape, [value], [*fixed, t])
     term = translate(side._func_expression._sympy_expr, names)
-    return lambda t, value: term.parts(Call(t, {"value": value}, None, {}))[0]
+    return lambda t, value: term.parts(RhsCall(t, {"value": value}, None, {}))[0]
 
 
 class _WallNames:

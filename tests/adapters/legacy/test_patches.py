@@ -15,7 +15,7 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Patches
 from tdbcur_adapters.legacy import patches, stacks
 from tdbcur_adapters.legacy.cutter import Cutter
-from tdbcur_adapters.legacy.kernel import Kernel, least_lines
+from tdbcur_adapters.legacy.kernel import LocalKernel, least_lines
 from tdbcur_adapters.states import Fields
 from tests.support.solvers import meets_tol, relative, run
 
@@ -321,7 +321,7 @@ def test_an_option_on_which_no_samples_agree_is_named_in_the_run(call_takes):
 
 @pytest.mark.parametrize(("call", "cell", "costly"), [(1.7e-3, 1e-9, True), (1e-5, 1e-9, False), (1e-5, 1e-4, False)])
 def test_a_slow_cell_is_not_taken_for_a_costly_call(call, cell, costly):
-    kernel = Kernel(diffuse, 1, Cutter({}, None, "C"), "C")
+    kernel = LocalKernel(diffuse, 1, Cutter({}, None, "C"), "C")
     found = kernel.overhead(Fields((50, 50)), np.array([0]), lambda cut: call + cell * cut.owners.size, 2e-4)
     assert found == pytest.approx(call * costly, rel=0.01)
 

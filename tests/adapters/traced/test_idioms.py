@@ -248,7 +248,7 @@ def sweeps(t, dt, u, p):
 
 
 def carries(t, dt, u, p):
-    """Each loop looks as if its turns were independent, and they are not."""
+    """Each loop looks as if its iterations were independent, and they are not."""
     last, out, grid, order = 0.0, np.zeros(N), np.zeros(N), iter(range(N))
     for j in range(N):
         if u[j] > 0:

@@ -335,7 +335,7 @@ def asks_for_the_type(t, dt, u, p):  # HERE
 @pytest.mark.parametrize(
     ("step", "message"),
     [
-        (iterates_to_convergence, "a loop that ends on a test of the state.*fixed number of turns"),
+        (iterates_to_convergence, "a loop that ends on a test of the state.*fixed number of iterations"),
         (keeps_some_cells, "more than 64 ways.*lists of other lengths"),
         (adds_at_a_cell, r"an index or a mask that depends on a parameter.*np.arange\(n\) == i"),
         (branches_late, "numpy.sort, used on the state.*Sealed"),

@@ -14,7 +14,7 @@ from tdbcur_kernels import wanted
 PER_CALL = "rhs_columns", "rhs_rows", "filled_rows"
 
 
-class Leap:
+class CompiledSteps:
     """Some steps of the samples in `state`. Each method gives None if they must be taken call by call."""
 
     def __init__(self, form: Form, state: Array, params: Params, tape_at: Callable[[float], Tape]) -> None:
@@ -25,7 +25,7 @@ class Leap:
         """With `compare`, the function can run unrecorded, and its recording is held to that."""
         with suppress(Unsuited):
             t, values = steps[0][0], self._begin(steps)
-            fused = self._program.unbroken_whole(self._signature)
+            fused = self._program.compiled_whole(self._signature)
             if fused and (not compare or self._form.trusts(self._program, values, t, self._state, self._params)):
                 march = March(fused, self._values_at, steps, scheme)
                 final = march.whole(self._state, history)
@@ -36,7 +36,7 @@ class Leap:
     def rows(self, steps: Steps, scheme: Scheme, fills: Array, rows: Index, support: Index) -> Array | None:
         with suppress(Unsuited):
             self._begin(steps)
-            if made := self._program.unbroken_rows(self._signature, fills, rows, support):
+            if made := self._program.compiled_rows(self._signature, fills, rows, support):
                 return March(made[0], self._values_at, steps, scheme).filled(self._state, made[1])
         return None
 
@@ -46,7 +46,7 @@ class Leap:
         t, self._rerun = steps[0][0], None
         try:
             tape = self._tape_at(t)
-            (self._program, self._rerun), values = self._form.scripted(t, self._params, tape), tape.values.copy()
+            (self._program, self._rerun), values = self._form.replayable(t, self._params, tape), tape.values.copy()
         except Exception:
             self._program, values = self._record(t)
         self._signature = self._program.signature(values, self._state)
@@ -73,5 +73,5 @@ class Leap:
 
 
 def is_stock(solver: object, adapter: type) -> bool:
-    """Whether a call still does what it does in `adapter`. A leap would pass over any change to that."""
+    """Whether a call still does what it does in `adapter`. Compiled steps would pass over any change to that."""
     return all(getattr(getattr(solver, name), "__func__", None) is getattr(adapter, name) for name in PER_CALL)

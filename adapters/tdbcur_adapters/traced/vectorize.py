@@ -1,8 +1,8 @@
-"""Record all the turns of a long loop over a `range` at once.
+"""Record all the iterations of a long loop over a `range` at once.
 
-The first and the last turn are run as they are. The others are one run of the body, whose counter stands for all their
-values. That is right if no turn reads or writes an entry that another writes, or uses a variable from the turn before.
-Anything else that the body does starts the recording again, and that loop is then taken turn by turn.
+The first and the last are run as they are. The others are one run of the body, whose counter stands for all their
+values. That is right if none reads or writes an entry that another writes, or uses a variable from the one before.
+Anything else that the body does starts the recording again, and that loop's iterations are then taken one by one.
 """
 
 from collections.abc import Callable, Hashable, Iterator
@@ -17,17 +17,17 @@ from tdbcur_adapters.traced.memory import Recorder
 from tdbcur_adapters.traced.paths import Paths
 from tdbcur_adapters.traced.stand_ins import StandIn, frozen, has_stand_in, lifted, owner, pointwise, watched
 
-# A shorter loop is quicker turn by turn. So is any on a smaller state, where that gives a graph of half the nodes.
-LEAST_TURNS, LEAST_STATE = 24, 1000
+# A shorter loop is quicker to record as it is. So is any on a smaller state, where that gives half the nodes.
+LEAST_ITERATIONS, LEAST_STATE = 24, 1000
 
 
-class Each(StandIn):
-    """One number in each turn. `value` has them all, as an array or a stand-in; or is None if it must not be used."""
+class PerIteration(StandIn):
+    """One number in each iteration. `value` is an array or a stand-in of them all, or None if it must not be used."""
 
     __slots__ = ("loop", "value")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, loop: "Loop", value: Any) -> None:
+    def __init__(self, loop: "VectorizedLoop", value: Any) -> None:
         self.recorder, self.loop, self.value = loop.recorder, loop, lifted(value)
         self.dtype = getattr(value, "dtype", np.dtype(float))
 
@@ -50,25 +50,25 @@ class Each(StandIn):
             return bool(truth.value[0])
         return self.recorder.paths.both_ways(truth)
 
-    def own_pointwise(self, function: Callable[..., Any], operands: Any) -> "Each":
+    def own_pointwise(self, function: Callable[..., Any], operands: Any) -> "PerIteration":
         """`pointwise`, for operands of which this is one."""
-        if function is np.where and any(type(each) is Each and each.value is None for each in operands[1:]):
-            return Each(self.loop, None)
+        if function is np.where and any(type(each) is PerIteration and each.value is None for each in operands[1:]):
+            return PerIteration(self.loop, None)
         values = [self.loop.values(each) for each in operands]
         with self.loop.outside(), np.errstate(all="ignore"):
-            return Each(self.loop, pointwise(function, *values) if has_stand_in(values) else function(*values))
+            return PerIteration(self.loop, pointwise(function, *values) if has_stand_in(values) else function(*values))
 
 
-class Entries(NamedTuple):
-    """A slot for the entry that each turn writes."""
+class WrittenEntries(NamedTuple):
+    """A slot for the entry that each iteration writes."""
 
-    loop: "Loop"
+    loop: "VectorizedLoop"
     target: Any
     key: tuple[Any, ...]
 
     def get(self) -> Any:
         with self.loop.outside():
-            return Each(self.loop, frozen(self.target[self.key]))
+            return PerIteration(self.loop, frozen(self.target[self.key]))
 
     def set(self, value: Any) -> None:
         with self.loop.outside(), self.loop.recorder.journal.paused():
@@ -78,21 +78,21 @@ class Entries(NamedTuple):
         return id(self.target), *(id(part) if np.ndim(part) else part for part in self.key)
 
 
-class Loop:
+class VectorizedLoop:
     def __init__(self, recorder: Recorder, site: Hashable, counts: range) -> None:
         self.recorder, self.site, self._counts = recorder, site, counts
-        self._reads: list[Array] = []  # addresses, one for each turn or one for all
+        self._reads: list[Array] = []  # addresses, one for each iteration or one for all
         self._writes: list[Array] = []
         self._plain: dict[int, Array] = {}  # arrays that were used while they held no stand-in
 
-    def turns(self, variables: list[Slot]) -> Iterator[Any]:
+    def iterations(self, variables: list[Slot]) -> Iterator[Any]:
         yield self._counts[0]
         entries, start = self.recorder.journal.entries, len(self.recorder.journal.entries)
         self._forbid(variables)
         self.recorder.loop = self.recorder.paths.loop = self
-        yield Each(self, np.array(self._counts[1:-1]))
+        yield PerIteration(self, np.array(self._counts[1:-1]))
         self.recorder.loop = self.recorder.paths.loop = None
-        if self._turns_meet() or any(type(slot) is not Entries for slot, _ in entries[start:]):
+        if self._iterations_conflict() or any(type(slot) is not WrittenEntries for slot, _ in entries[start:]):
             self.give_up()
         self._forbid(variables)
         yield self._counts[-1]
@@ -100,7 +100,7 @@ class Loop:
     def read(self, source: Any, key: Any) -> Any:
         parts, source = self._parts(key), lifted(source)
         single = len(parts) == source.ndim and all(_is_whole(part) for part in parts)
-        each = any(type(part) is Each for part in (key if type(key) is tuple else (key,)))
+        each = any(type(part) is PerIteration for part in (key if type(key) is tuple else (key,)))
         if each and not single:
             self.give_up()
         if single and not has_stand_in(parts):
@@ -109,19 +109,19 @@ class Loop:
             self.give_up()  # any entry may be read, and some have been written
         with self.outside():
             found = watched(source)[parts]
-        return Each(self, found) if each else found
+        return PerIteration(self, found) if each else found
 
     def write(self, target: Any, key: Any, value: Any) -> None:
         parts = self._parts(key)
         if len(parts) != target.ndim or has_stand_in(parts) or not all(map(_is_whole, parts)):
             self.give_up()
-        self.recorder.journal.add(slot := Entries(self, target, parts))
+        self.recorder.journal.add(slot := WrittenEntries(self, target, parts))
         slot.set(value)
         self.recorder.journal.written(target)
         self._writes.append(np.broadcast_to(self._addresses(lifted(target), parts), len(self._counts) - 2))
 
     def values(self, operand: Any) -> Any:
-        if type(operand) is Each:
+        if type(operand) is PerIteration:
             return operand.loop.give_up() if operand.value is None else operand.value
         return self.give_up() if np.ndim(operand) else operand
 
@@ -136,14 +136,14 @@ class Loop:
 
     def give_up(self) -> NoReturn:
         paths: Paths = self.recorder.paths
-        paths.again(passed_over={self.site})
+        paths.restart(passed_over={self.site})
 
     def _parts(self, key: Any) -> tuple[Any, ...]:
         return tuple(map(self.values, key if type(key) is tuple else (key,)))
 
     def _forbid(self, variables: list[Slot]) -> None:
         for slot in variables:
-            slot.set(Each(self, None))
+            slot.set(PerIteration(self, None))
 
     def _addresses(self, array: Any, parts: tuple[Any, ...]) -> Array:
         if not isinstance(array, StandIn):
@@ -152,7 +152,7 @@ class Loop:
         steps = zip(parts, view.shape, view.strides, strict=True)
         return np.atleast_1d(view.ctypes.data + sum(np.asarray(i, np.int64) % size * step for i, size, step in steps))
 
-    def _turns_meet(self) -> bool:
+    def _iterations_conflict(self) -> bool:
         if not self._plain.keys().isdisjoint(self.recorder.shadows):
             return True
         if not self._writes:
