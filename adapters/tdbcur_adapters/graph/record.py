@@ -12,6 +12,7 @@ from tdbcur_adapters.graph.nodes import Concatenate, Function, Gather, Graph, No
 from tdbcur_wrap import InputError
 
 _new: Any = tuple.__new__  # a named tuple's own constructor takes three times as long
+ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
 SCALARS = (int, float, complex, type(None))
 OUTSIDE, ONE_ROW_OUTSIDE = Node(None, (), None), Node(None, (), 1)
 SUPPORTED = (
@@ -117,8 +118,21 @@ class Tape:
         return self.add(Gather(None), (node,), size).node
 
 
+class QuickArithmetic(NDArrayOperatorsMixin):
+    """A stand-in whose +, -, * and / skip NumPy's dispatch, which costs more than recording does.
+
+    A subclass passes `operators`, which makes an operator and its reflection from a ufunc.
+    """
+
+    __slots__ = ()
+
+    def __init_subclass__(cls, operators: Callable[[np.ufunc], tuple[Any, Any]]) -> None:
+        for name, ufunc in ARITHMETIC.items():
+            for prefix, method in zip(("", "r"), operators(ufunc), strict=True):
+                setattr(cls, f"__{prefix}{name}__", method)
+
+
 def _arithmetic(ufunc: np.ufunc) -> tuple[Any, Any]:
-    """An operator and its reflection."""
     operation = Pointwise(ufunc)
 
     def forward(self: "Recorded", other: Any) -> "Recorded":
@@ -130,7 +144,7 @@ def _arithmetic(ufunc: np.ufunc) -> tuple[Any, Any]:
     return forward, reflected
 
 
-class Recorded(NDArrayOperatorsMixin):
+class Recorded(QuickArithmetic, operators=_arithmetic):
     """Stands for a (rows, k) array while a function is recorded."""
 
     __slots__ = ("node", "shared", "tape")
@@ -161,12 +175,6 @@ class Recorded(NDArrayOperatorsMixin):
 
     def copy(self) -> "Recorded":
         return Recorded(self.tape, self.node)
-
-    # The commonest operators skip NumPy's dispatch, which costs more than recording does.
-    __add__, __radd__ = _arithmetic(np.add)
-    __sub__, __rsub__ = _arithmetic(np.subtract)
-    __mul__, __rmul__ = _arithmetic(np.multiply)
-    __truediv__, __rtruediv__ = _arithmetic(np.divide)
 
     def __pow__(self, other: Any) -> "Recorded":
         if type(other) is int and other == 2:  # as NumPy does

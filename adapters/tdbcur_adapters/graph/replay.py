@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from tdbcur_adapters.graph.record import Recorded, Tape
+from tdbcur_adapters.graph.record import QuickArithmetic, Recorded, Tape
 
 
 class ReplayFailed(Exception):
@@ -119,17 +118,13 @@ def _binary(function: Any) -> tuple[Any, Any]:
     return lambda a, b: a.replay.call(function, a, b), lambda a, b: a.replay.call(function, b, a)
 
 
-class Replayed(NDArrayOperatorsMixin):
+class Replayed(QuickArithmetic, operators=_binary):
     __slots__ = ("recorded", "replay")
     ndim = 2
 
     def __init__(self, replay: Replay, real: Recorded) -> None:
         self.replay, self.recorded = replay, real
 
-    __add__, __radd__ = _binary(np.add)
-    __sub__, __rsub__ = _binary(np.subtract)
-    __mul__, __rmul__ = _binary(np.multiply)
-    __truediv__, __rtruediv__ = _binary(np.divide)
     __pow__, __getitem__ = _binary(operator.pow)[0], _binary(operator.getitem)[0]
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.graph.nodes import Function
+from tdbcur_adapters.graph.record import ARITHMETIC, QuickArithmetic
 from tdbcur_adapters.traced.loops import ROW_BITS, PendingOperation
 from tdbcur_adapters.traced.memory import Memory, Recorder
 from tdbcur_adapters.traced.refusal import here, users_frame
@@ -43,7 +44,7 @@ def _arithmetic(ufunc: np.ufunc) -> tuple[Any, Any]:
     return forward, reflected
 
 
-class Number(StandIn):
+class Number(StandIn, QuickArithmetic, operators=_arithmetic):
     """One entry, which cannot be written to. A loop over cells makes many, so it has no arrays until it needs them."""
 
     __slots__ = ("id",)
@@ -72,11 +73,7 @@ class Number(StandIn):
             return _of_numbers(ufunc, operands, sys._getframe(1).f_lineno)
         return super().__array_ufunc__(ufunc, method, *operands, **options)
 
-    __add__, __radd__ = _arithmetic(np.add)
-    __sub__, __rsub__ = _arithmetic(np.subtract)
-    __mul__, __rmul__ = _arithmetic(np.multiply)
-    __truediv__, __rtruediv__ = _arithmetic(np.divide)
-    __iadd__, __isub__, __imul__, __itruediv__ = __add__, __sub__, __mul__, __truediv__
+    __iadd__, __isub__, __imul__, __itruediv__ = (_arithmetic(ufunc)[0] for ufunc in ARITHMETIC.values())
     __lt__, __le__ = _arithmetic(np.less)[0], _arithmetic(np.less_equal)[0]
     __gt__, __ge__ = _arithmetic(np.greater)[0], _arithmetic(np.greater_equal)[0]
 

@@ -352,7 +352,7 @@ def asks_for_the_type(t, dt, u, p):  # HERE
         (takes_its_own_step, "a step size that differs by sample"),
         (inverts_with_a_parameter, r"inv of a matrix that depends on a parameter.*write solve\(A, b\)"),
         (indexes_by_the_state, "mask that depends on the state.*np.where"),
-        (loops_over_the_grid, "more than 20,000 operations.*reads what the turn before wrote"),
+        (loops_over_the_grid, "more than 20,000 operations.*reads what the one before wrote"),
         (asks_for_the_type, "other numbers than it does"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
