@@ -113,6 +113,19 @@ def test_a_traced_step_cannot_swallow_its_refusal():
     assert not retries
 
 
+def test_a_step_cannot_swallow_its_use_of_an_earlier_recording():
+    @functools.cache
+    def store():
+        return []
+
+    def step(t, dt, u, params):
+        store().extend([u] * (not isinstance(u, np.ndarray)))
+        return or_else(lambda u, ops: u + 0 * store()[0])(u) if store() else u
+
+    with pytest.raises(tw.InputError, match="hidden state"):
+        tw.solve(ta.Traced(step=step), (0, 1), Y0, SAMPLES, dt=0.5, rank=2)
+
+
 def test_a_failed_run_of_a_program_is_not_bad_input():
     for command in "false", "echo words":
         with pytest.raises(tw.TdbCurError, match="exit code") as caught:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -208,11 +209,9 @@ def _header(header: Any, shape: Any) -> np.dtype[Any]:
         raise InputError("header needs shape=, the shape of one state, to tell where each record ends. Give it.")
     if not isinstance(header, Mapping):
         return np.dtype(f"V{whole('header', header, 1)}")
-    try:
+    with suppress(TypeError, ValueError, SyntaxError):
         if (dtype := np.dtype(list(header.items()))).itemsize and not dtype.hasobject:
             return dtype
-    except (TypeError, ValueError, SyntaxError):
-        pass
     raise InputError(f"header is {header!r}. Give a count of bytes, or types by name: {{'step': 'i4', 't': 'f8'}}.")
 
 

@@ -7,7 +7,7 @@ not reach; both put everything back. `functions`, `sums`, `linear` and `filters`
 
 `paths` decides each branch, from t or the `ensemble` of parameters, or by running it both ways with a `journal`. For
 that, `rewrite` puts `marks` into the `source`. `vectorize` takes the iterations of a loop at once, and `loops` gathers
-those that had to be taken one by one, on `numbers`. `summary` and `forecast` tell the user what to expect.
+those that had to be taken one by one, on `numbers`. `summary` tells the user what to expect.
 
 `sparse` gives SciPy's classes stand-ins from `matrices`, whose algebra is in `entries`, and `solvers` records solves
 with them. Such a function is recorded beside an `example`, whose solutions come from `capture`. `implicit` makes its

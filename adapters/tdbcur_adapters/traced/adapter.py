@@ -16,13 +16,12 @@ from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.states import Fields, flattened, some_samples, timed, transposed
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
-from tdbcur_adapters.traced.forecast import slower_than_plain
 from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_convergence_test, require_seen, result_of
 from tdbcur_adapters.traced.intercept import SolversReplaced
 from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Trace, TracedCall, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Implicit, refusal, start_of
-from tdbcur_adapters.traced.summary import summary
+from tdbcur_adapters.traced.summary import slower_than_plain, summary
 from tdbcur_wrap import InputError, hookimpl
 
 # Recordings kept at a time: one for each branch on t, and for each dt.

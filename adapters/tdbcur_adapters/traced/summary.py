@@ -1,8 +1,8 @@
-"""Say what a recording has understood."""
+"""Say what a recording has understood, and foresee a run that would take longer than the plain loop."""
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import MOVES, Index
+from tdbcur_adapters.graph.nodes import MOVES, Graph, Index
 from tdbcur_adapters.graph.plan import needed_rows
 from tdbcur_adapters.graph.program import Program
 from tdbcur_adapters.states import Fields
@@ -11,6 +11,12 @@ from tdbcur_adapters.traced.recording import Trace
 
 # The run that the saving is worked out for: its rank, its rows, and the samples run on the side.
 RANK, ROWS, SIDE_COLUMNS = 10, 15, 12
+# Rough seconds for NumPy: one entry of a node, one call of a node, and a node's share of planning a window.
+ENTRY, CALL, PLANNING = 1e-9, 2e-6, 6e-6
+# Recordings that each new one stands for, with its comparison and its plans.
+RECORDINGS_EACH = 3
+# A run that loses less than these seconds is not worth a warning.
+AT_STAKE = 3.0
 
 
 def summary(traces: list[Trace], fields: Fields, count: int, *, implicit: bool) -> str:
@@ -21,11 +27,7 @@ def summary(traces: list[Trace], fields: Fields, count: int, *, implicit: bool) 
     lines = {
         "fields": ", ".join(f"{name or 'u'} {shape}" for name, shape in fields.shapes.items()),
         "parameters used": ", ".join(sorted(used)) or "none",
-        **(
-            _solves(traces)
-            if implicit
-            else {"reach": "; ".join(_reach(programs, fields, i) for i in range(len(fields.shapes)))}
-        ),
+        **(_solves(traces) if implicit else {"reach": "; ".join(_reach(programs, *span) for span in fields.spans)}),
         "global": "; ".join(dense) or "none",
         "branches on t": f"{len(traces)} recordings so far" if guards else "none",
     }
@@ -37,6 +39,34 @@ def summary(traces: list[Trace], fields: Fields, count: int, *, implicit: bool) 
     return "\n".join(f"{label:<16} {text}" for label, text in lines.items())
 
 
+def slower_than_plain(traces: list[Trace], calls: list[tuple[float, float]], plain: float, count: int) -> str | None:
+    """`plain` is the seconds of one call of the function, and `count` the number of samples."""
+    (first, dt), (last, _) = calls[0], calls[-1]
+    trace = max(traces, key=lambda each: len(each.result.program.used))
+    graph, needed = trace.result.program.graph, _needed_for_some_rows(trace.hoisted.program)
+    entries = sum(len(needed[i]) for i in _computed(graph, needed))
+    short_lived = [each for each in traces if each.guarded and not each.holds_at(each.t + dt)]
+    again = len(short_lived) / len(traces) * (len(short_lived) > 2)
+    line = short_lived[0].guarded if short_lived else None
+    costs = {
+        f"It must be recorded again at every step, as {line and line.file}, line {line and line.line} needs a "
+        "function of t as a plain number. Read a NumPy array by it, use np.interp, or choose with np.where:\n"
+        f"    {line and line.source}": again * RECORDINGS_EACH * np.median([each.seconds for each in traces]),
+        f"It has {len(needed):,} operations, one after another, as when each iteration of a loop reads the last. "
+        "Write that with slices, np.sum or a library's solver.": len(needed) * (2 * CALL + PLANNING),
+        f"A few rows of its result read {len(needed[0]):,} of the {graph[0].size:,} unknowns, so they cost about as "
+        "much as whole samples. Take fewer sweeps or substeps in one step.": entries * count * ENTRY,
+    }
+    ours, theirs, steps = sum(costs.values()), plain * count, (last - first) / dt + 1
+    if (ours - theirs) * steps < AT_STAKE:
+        return None
+    cause = max(costs, key=costs.__getitem__)
+    return (
+        f"This solver is likely to run about {ours / theirs:.2g} times slower than a plain loop over the {count:,} "
+        f"samples, which is what solve_full does. {cause}"
+    )
+
+
 def _solves(traces: list[Trace]) -> dict[str, str]:
     found = [solve for trace in traces for solve in solves_of(trace).values()]
     sizes = {solve.name: f"{solve.pattern.shape[0]:,} unknowns, {solve.pattern.nnz:,} entries" for solve in found}
@@ -46,10 +76,9 @@ def _solves(traces: list[Trace]) -> dict[str, str]:
     }
 
 
-def _reach(programs: list[Program], fields: Fields, which: int) -> str:
+def _reach(programs: list[Program], name: str | None, shape: tuple[int, ...], start: int, stop: int) -> str:
     """What the middle point of a field reads, global operations aside."""
-    name, shape = list(fields.shapes.items())[which]
-    (start, stop), middle = fields.bounds[which : which + 2], np.array(shape, int) // 2
+    middle = np.array(shape, int) // 2
     row = np.array([start + np.ravel_multi_index(tuple(middle), shape) if shape else start])
     reads = np.unique(np.concatenate([_needed(program, row, row[:0])[0] for program in programs]))
     own = reads[(reads >= start) & (reads < stop)] - start
@@ -57,16 +86,20 @@ def _reach(programs: list[Program], fields: Fields, which: int) -> str:
     return f"{name or 'u'} reads {len(reads)} values, up to {tuple(cells.tolist())} cells away"
 
 
-def needed_for_some_rows(program: Program) -> dict[int, Index]:
+def _needed_for_some_rows(program: Program) -> dict[int, Index]:
     size = program.graph[0].size or 1
     rows = np.sort(np.random.default_rng(0).choice(size, min(size, ROWS), replace=False))
     return _needed(program, rows, np.arange(2 * RANK))
 
 
+def _computed(graph: Graph, needed: dict[int, Index]) -> list[int]:
+    return [i for i in needed if graph[i].size and not isinstance(graph[i].operation, MOVES)]
+
+
 def _share(program: Program) -> float:
     """The entries computed for some rows, over those computed for all."""
-    needed = needed_for_some_rows(program)
-    nodes = [i for i in needed if program.graph[i].size and not isinstance(program.graph[i].operation, MOVES)]
+    needed = _needed_for_some_rows(program)
+    nodes = _computed(program.graph, needed)
     return sum(len(needed[i]) for i in nodes) / sum(program.graph[i].size or 0 for i in nodes)
 
 
