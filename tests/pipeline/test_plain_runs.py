@@ -61,7 +61,7 @@ class Hooks(Rhs):
 SOLVERS = {
     "step": (lambda: Traced(step=step), 1),
     "rhs": (lambda: Traced(rhs=rhs), 4),
-    "kernel": (lambda: Patches(kernel, 1), 1),
+    "kernel": (lambda: Patches(kernel, 1, costly=True), 1),
     "hooks": (Hooks, 4),
     "sealed": (lambda: Sealed(fine=whole), 1),
 }
