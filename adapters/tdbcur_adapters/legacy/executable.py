@@ -14,7 +14,7 @@ from tdbcur_adapters.arguments import listed, mapping, positive, texts, whole
 from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.legacy.case import Case
-from tdbcur_adapters.legacy.job import ProgramRun, Recipe
+from tdbcur_adapters.legacy.job import ProgramRun, RunRecipe
 from tdbcur_adapters.legacy.kept import FOLDER, KeptRun, version
 from tdbcur_adapters.legacy.process import run_program, tail, verdict
 from tdbcur_adapters.legacy.readers import Reader
@@ -151,7 +151,7 @@ class Executable:
         if case is None and listed(templates) + listed(ignore):
             raise InputError("templates and ignore name files within a case. Give case=, the folder to copy.")
         filled = None if templates is None else texts("templates", templates)
-        self._recipe = Recipe(
+        self._recipe = RunRecipe(
             command,
             template,
             (input, output, log),

@@ -53,7 +53,7 @@ class ProgramRun:
             (folder / name).chmod(stat.S_IMODE(path.stat().st_mode) | stat.S_IWUSR)
 
 
-class Recipe:
+class RunRecipe:
     """What all of a program's runs share. `job` fills in one sample's values."""
 
     def __init__(

@@ -20,7 +20,7 @@ from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_conv
 from tdbcur_adapters.traced.intercept import SolversReplaced
 from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Trace, TracedCall, record
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Implicit, refusal, start_of
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, NeedsExample, refusal, start_of
 from tdbcur_adapters.traced.summary import slower_than_plain, summary
 from tdbcur_wrap import InputError, hookimpl
 
@@ -266,7 +266,7 @@ class Traced:
                     self._trace(t, dt, state.dtype, params, y0_shape, may_iterate=False)
                     traces[self._verified(t, dt, state, params, y0_shape)] = None
                     continue
-                except (Implicit, Branch) as error:
+                except (NeedsExample, Branch) as error:
                     refused = error
             (solutions,) = self._solving(t, dt, state, params, y0_shape)[1]
             if not self._implicit and not solutions and isinstance(refused, Branch):

@@ -26,7 +26,7 @@ from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE, TIME
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
 from tdbcur_adapters.traced.numbers import number
 from tdbcur_adapters.traced.paths import WHOLE, Failed, Paths, RecordingMode, Rejected, Restart
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Implicit, Place, Raised, Refusal, innermost, refusal
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, NeedsExample, Place, Raised, Refusal, innermost, refusal
 from tdbcur_adapters.traced.stand_ins import as_array, fresh, lifted, owner, writable
 from tdbcur_wrap import TdbCurError
 
@@ -87,7 +87,7 @@ def record(request: TracedCall, example: Example | None = None) -> Trace:
             return replace(_attempt(request, example, mode), seconds=time.process_time() - started)
         except Restart:
             continue
-        except (Implicit, Rejected):
+        except (NeedsExample, Rejected):
             raise
         except Refusal as error:
             if mode.literal:

@@ -54,7 +54,7 @@ class Refusal(InputError):
     """The function cannot be recorded."""
 
 
-class Implicit(Refusal):
+class NeedsExample(Refusal):
     """It can be, beside an example: it solves with a matrix that differs by sample."""
 
 

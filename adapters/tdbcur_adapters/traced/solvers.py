@@ -25,7 +25,7 @@ from tdbcur_adapters.traced.linear import whole_array
 from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE
 from tdbcur_adapters.traced.matrices import Matrix
 from tdbcur_adapters.traced.memory import active
-from tdbcur_adapters.traced.refusal import Implicit, is_library, labelled
+from tdbcur_adapters.traced.refusal import NeedsExample, is_library, labelled
 from tdbcur_adapters.traced.stand_ins import (
     RULES,
     StandIn,
@@ -194,7 +194,9 @@ def _solution(name: str, entries: Entries, b: Any, rtol: float = 0.0, atol: floa
     """Several right-hand sides are one system, whose matrix is A ⊗ I."""
     recorder = recording()
     if not recorder.example:
-        recorder.refuse(f"{name} in a step that was first seen without one", "Let it solve at every step.", Implicit)
+        recorder.refuse(
+            f"{name} in a step that was first seen without one", "Let it solve at every step.", NeedsExample
+        )
     if entries.shape != (len(b), len(b)):
         raise ValueError(f"a matrix of shape {entries.shape} cannot solve for shape {b.shape}")
     if b.size > len(b):
