@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Array, Kernel
+from tdbcur_adapters.graph.nodes import Array, Function
 from tdbcur_kernels import TILE, choice, wanted
+from tdbcur_wrap import InputError
 
 # A graph is compiled once NumPy has computed this many of its entries, which takes about as long as compiling does.
-PATIENCE = {"auto": 5e7, "always": 0, "never": math.inf}
+THRESHOLDS = {"auto": 5e7, "always": 0, "never": math.inf}
 LEAST_PRODUCT = 10**6  # multiplications that make it worth loading Numba
 
 
-def patience() -> float:
-    return PATIENCE[choice(AdapterError)]
+def compile_threshold() -> float:
+    return THRESHOLDS[choice(InputError)]
 
 
 def compiles_product(left: Array, right: Array) -> bool:
@@ -24,7 +24,7 @@ def compiles_product(left: Array, right: Array) -> bool:
     return large and left.dtype == right.dtype == np.float64 and right.strides[1] == right.itemsize and wanted()
 
 
-def product_for(left: Array, right: Array) -> Kernel:
+def product_for(left: Array, right: Array) -> Function:
     """The function that multiplies `left` into a block of the columns of `right`."""
     if not compiles_product(left, right):
         return partial(np.matmul, left)

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Array, Index, Kernel
+from tdbcur_adapters.graph.nodes import Array, Function, Index
 from tdbcur_kernels.svd import thin_svd
+from tdbcur_wrap import InputError
 
 # Linearity holds within eps to this power, which leaves room for an iterative or ill-conditioned solve.
 LINEARITY_POWER = 0.45
@@ -27,7 +27,7 @@ CANDIDATES = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class DenseFit:
     """Maps the argument on the picks to the result on the wanted rows."""
 
     weights: Array
@@ -50,7 +50,7 @@ class Dense:
         """The function may overwrite its argument and reuse its result, so it keeps neither."""
         result = np.array(self._function(np.array(values)))
         if result.ndim != 2 or result.shape[1] != values.shape[1] or result.dtype.kind not in "biufc":
-            raise AdapterError(
+            raise InputError(
                 f"{self.name} gave {result.dtype} of shape {result.shape} for shape {values.shape}. "
                 "It must map (rows, k) to (rows, k), acting along axis 0."
             )
@@ -59,25 +59,25 @@ class Dense:
     def reads(self, rows: Index, argument: int) -> Index:
         return np.arange(self._size if len(rows) else 0)
 
-    def kernel(self, rows: Index, held: list[Index | None]) -> Kernel:
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
         return lambda values: self.apply(values)[rows] if len(rows) else values[:0]
 
-    def whole(self, size: int | None) -> Kernel:
+    def whole(self, size: int | None) -> Function:
         return self.apply
 
     def picks(self, first: Array, last: Array) -> Index:
         """Rows on which the columns' argument can be fitted, from the `first` call of a window to the `last`."""
         return np.sort(pivots(np.hstack([first, last]))[1])
 
-    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Kernel:
+    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Function:
         G = inexact(G)
         precision = np.finfo(G.dtype)
         round_off = max(precision.eps * (16 if precision.bits == 64 else 1) * np.abs(G).max(), precision.tiny)
         if self.over_complex(G.dtype):
-            return Fit(_times_inverse(AG[rows], G[picks], round_off))
+            return DenseFit(_times_inverse(AG[rows], G[picks], round_off))
         both = np.hstack([G[picks], 1j * G[picks]])
         results = np.hstack([AG[rows], self.apply(1j * G)[rows]])
-        return Fit(*np.hsplit(_times_inverse(results, np.vstack([both.real, both.imag]), round_off), 2))
+        return DenseFit(*np.hsplit(_times_inverse(results, np.vstack([both.real, both.imag]), round_off), 2))
 
     def over_complex(self, dtype: np.dtype[Any]) -> bool:
         """Whether A (i g) is i A g for arguments of `dtype`, as it is not for `irfft`. Raises if A is not linear."""
@@ -90,9 +90,9 @@ class Dense:
             allowed = eps**LINEARITY_POWER * np.abs(results).max()
             Ax, Ay, blend, turned = results.T
             if not np.abs(self.apply(trials[:, :1])[:, 0] - Ax).max() <= allowed:
-                raise AdapterError(f"{self.name} mixes its columns, or gives NaN. Make it act along axis 0.")
+                raise InputError(f"{self.name} mixes its columns, or gives NaN. Make it act along axis 0.")
             if not np.abs(3 * Ax - 5 * Ay - blend).max() <= allowed:
-                raise AdapterError(
+                raise InputError(
                     f"{self.name} is not linear, so it cannot be restricted to a few rows. Move its constant and "
                     "nonlinear parts out of it, and let any solve in it converge to 1e-9."
                 )
@@ -114,7 +114,7 @@ class Extreme(Dense):
         nearest = np.argpartition(lows, own - 1, axis=0)[:own]
         return np.union1d(nearest, np.argpartition((lows - lows.min(axis=0)).mean(axis=1), shared - 1)[:shared])
 
-    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Kernel:
+    def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Function:
         return self._find
 
 

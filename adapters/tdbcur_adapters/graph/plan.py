@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Array, Graph, Index, Kernel, Pointwise, distinct, locate
+from tdbcur_adapters.graph.nodes import Array, Function, Graph, Index, Pointwise, distinct, locate
+from tdbcur_wrap import InputError
 
 # For each dense node, its position and the rows of its argument that it is fitted on, as bytes.
 Picks = tuple[tuple[int, bytes], ...]
@@ -50,7 +50,7 @@ def _spare_copies(graph: Graph, held: dict[int, Index]) -> None:
             held[position] = have[0]
 
 
-def _fitted(pick: Index) -> Kernel:
+def _fitted(pick: Index) -> Function:
     return lambda fit, value: fit(value[pick]) if len(pick) else value[:0]
 
 
@@ -64,13 +64,13 @@ def given_on(support: Index, needed: dict[int, Index]) -> dict[int, Index]:
 def require_read(reads: Index, support: Index) -> None:
     missing = reads[support[locate(reads, support[:-1])] != reads] if len(support) else reads
     if missing.size:
-        raise AdapterError(
+        raise InputError(
             f"rhs reads row {missing[0]}, which it did not read when its adjacency was taken. "
             "Let its branches depend on t alone; choose between samples with np.where."
         )
 
 
-class Plan:
+class RowPlan:
     """Computes each node on the rows that it holds. The `skipped` nodes are left to the caller, and all is kept."""
 
     def __init__(
@@ -82,7 +82,7 @@ class Plan:
         used = sorted(held.keys() - skipped - {0})
         last_use = {argument: position for position in used for argument in graph[position].arguments}
         self._sliced: list[tuple[int, Index]] = []
-        self._steps: list[tuple[int, Kernel, tuple[int, ...], list[int]]] = []
+        self._steps: list[tuple[int, Function, tuple[int, ...], list[int]]] = []
         for position in used:
             operation, arguments, size = graph[position]
             spent = [argument for argument in set(arguments) if last_use[argument] == position and not skipped]
@@ -97,7 +97,7 @@ class Plan:
                 self._sliced.append((position, held[position]))
         self.is_empty = not self._steps and not self._sliced
 
-    def evaluate(self, values: list[Any], state: Array, fill: Kernel | None = None) -> Array:
+    def evaluate(self, values: list[Any], state: Array, fill: Function | None = None) -> Array:
         """Run the plan. `values` holds each node's value from outside, and each dense node's fit. It is used up.
 
         With a `fill`, the state is `fill(state)`.

@@ -7,10 +7,12 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Concatenate, Gather, Graph, Kernel, Node, Operation, Pointwise
+from tdbcur_adapters.errors import Escape
+from tdbcur_adapters.graph.nodes import Concatenate, Function, Gather, Graph, Node, Operation, Pointwise
+from tdbcur_wrap import InputError
 
 _new: Any = tuple.__new__  # a named tuple's own constructor takes three times as long
+ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide}
 SCALARS = (int, float, complex, type(None))
 OUTSIDE, ONE_ROW_OUTSIDE = Node(None, (), None), Node(None, (), 1)
 SUPPORTED = (
@@ -34,14 +36,14 @@ class Tape:
         """The node that holds `value`. An array from outside has rows only if it is 2D."""
         if isinstance(value, Recorded):
             if value.tape is not self:
-                raise AdapterError("rhs kept an array from an earlier call. Compute it afresh in each call.")
+                raise _refusal("rhs kept an array from an earlier call. Compute it afresh in each call.")
             return value.node
         node = OUTSIDE
         if not isinstance(value, SCALARS):
             value = np.asarray(value)
             shape = value.shape
             if len(shape) > 2 or (shape and shape[-1] != 1 and shape[-1] != self.width):
-                raise AdapterError(
+                raise _refusal(
                     f"rhs combines the state with an array of shape {value.shape}, but there are "
                     f"{self.width} samples. Pass per-row data in `fields`."
                 )
@@ -58,7 +60,7 @@ class Tape:
         self.values.append(None)
         return Recorded(self, len(self.values) - 1)
 
-    def pointwise(self, function: Kernel, *operands: Any) -> "Recorded":
+    def pointwise(self, function: Function, *operands: Any) -> "Recorded":
         operation = _new(Pointwise, (function,))
         if len(operands) == 1:
             node = self.enter(operands[0])
@@ -79,10 +81,10 @@ class Tape:
         self.values.append(None)
         return Recorded(self, len(nodes) - 1)
 
-    def _broadcast(self, function: Kernel, arguments: tuple[int, ...]) -> "Recorded":
+    def _broadcast(self, function: Function, arguments: tuple[int, ...]) -> "Recorded":
         sizes = {self.nodes[argument].size for argument in arguments} - {None}
         if 1 not in sizes or len(sizes) > 2:
-            raise AdapterError(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
+            raise _refusal(f"rhs combines arrays of {sizes} rows. Check the operators' shapes.")
         (size,) = sizes - {1}
         return self.add(Pointwise(function), tuple(self.repeated(argument, size) for argument in arguments), size)
 
@@ -116,8 +118,21 @@ class Tape:
         return self.add(Gather(None), (node,), size).node
 
 
+class QuickArithmetic(NDArrayOperatorsMixin):
+    """A stand-in whose +, -, * and / skip NumPy's dispatch, which costs more than recording does.
+
+    A subclass passes `operators`, which makes an operator and its reflection from a ufunc.
+    """
+
+    __slots__ = ()
+
+    def __init_subclass__(cls, operators: Callable[[np.ufunc], tuple[Any, Any]]) -> None:
+        for name, ufunc in ARITHMETIC.items():
+            for prefix, method in zip(("", "r"), operators(ufunc), strict=True):
+                setattr(cls, f"__{prefix}{name}__", method)
+
+
 def _arithmetic(ufunc: np.ufunc) -> tuple[Any, Any]:
-    """An operator and its reflection."""
     operation = Pointwise(ufunc)
 
     def forward(self: "Recorded", other: Any) -> "Recorded":
@@ -129,7 +144,7 @@ def _arithmetic(ufunc: np.ufunc) -> tuple[Any, Any]:
     return forward, reflected
 
 
-class Recorded(NDArrayOperatorsMixin):
+class Recorded(QuickArithmetic, operators=_arithmetic):
     """Stands for a (rows, k) array while a function is recorded."""
 
     __slots__ = ("node", "shared", "tape")
@@ -160,12 +175,6 @@ class Recorded(NDArrayOperatorsMixin):
 
     def copy(self) -> "Recorded":
         return Recorded(self.tape, self.node)
-
-    # The commonest operators skip NumPy's dispatch, which costs more than recording does.
-    __add__, __radd__ = _arithmetic(np.add)
-    __sub__, __rsub__ = _arithmetic(np.subtract)
-    __mul__, __rmul__ = _arithmetic(np.multiply)
-    __truediv__, __rtruediv__ = _arithmetic(np.divide)
 
     def __pow__(self, other: Any) -> "Recorded":
         if type(other) is int and other == 2:  # as NumPy does
@@ -229,8 +238,12 @@ class Recorded(NDArrayOperatorsMixin):
         return view
 
 
+def _refusal(message: str) -> Escape:
+    return Escape(InputError(message))
+
+
 def _refuse(what: str, remedy: str = SUPPORTED) -> NoReturn:
-    raise AdapterError(f"rhs uses {what}, which cannot be restricted to a few rows. {remedy}")
+    raise _refusal(f"rhs uses {what}, which cannot be restricted to a few rows. {remedy}")
 
 
 def _concatenate(tape: Tape, parts: Sequence[Any], axis: int = 0) -> Recorded:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.legacy.stitch import stitch
 from tdbcur_adapters.states import Fields
+from tdbcur_wrap import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Cutter:
         except (IndexError, ValueError):
             grid = ()
         if not 1 <= len(grid) <= 3:
-            raise AdapterError(
+            raise InputError(
                 f"The shapes are {shapes}, which is not one grid of 1 to 3 dimensions. Give every array the grid's "
                 "shape, and name the grid's axes with axes= if some arrays have components."
             )
@@ -72,9 +72,7 @@ class Cutter:
         shapes: dict[str | None, tuple[int, ...]] = {}
         reads: list[Index] = []
         wanted = []
-        for (name, shape), start, point, at in zip(
-            fields.shapes.items(), fields.bounds, _points(fields, rows), places, strict=False
-        ):
+        for (name, shape, start, _), point, at in zip(fields.spans, _points(fields, rows), places, strict=True):
             numbers = start + np.ravel_multi_index(self._index(shape, source), shape)
             numbers += fields.size * self._across_components(shape, owners)
             place = list(point)
@@ -112,5 +110,4 @@ class Cutter:
 
 def _points(fields: Fields, rows: Index) -> list[tuple[Index, ...]]:
     """For each field, the index in it of its `rows`."""
-    spans = zip(fields.shapes.values(), fields.bounds, fields.bounds[1:], strict=False)
-    return [np.unravel_index(rows[(rows >= start) & (rows < stop)] - start, shape) for shape, start, stop in spans]
+    return [np.unravel_index(rows[(rows >= lo) & (rows < hi)] - lo, shape) for _, shape, lo, hi in fields.spans]

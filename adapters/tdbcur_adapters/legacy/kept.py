@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_wrap import InputError
 
 FOLDER, RECORD = "tdbcur-runs", "tdbcur-run.json"
 FORMAT, FORMAT_VERSION = "tdbcur-wrap run", 2
@@ -83,7 +83,7 @@ def paths_in_file(path: Path) -> set[str]:
         return paths_in(data) if data.find(b"\0") < 0 else set()
 
 
-class Kept:
+class KeptRun:
     """The place of one run. `named` holds what may be paths of other files that it reads, as seen from there."""
 
     def __init__(self, folder: Path, output: str, named: Iterable[str]) -> None:
@@ -103,10 +103,12 @@ class Kept:
         try:
             record = json.loads((self.folder / RECORD).read_bytes())
             if record["format_version"] > FORMAT_VERSION:
-                raise AdapterError(
+                raise InputError(
                     f"{self.folder} is from a newer release. Upgrade tdbcur-wrap, or give another folder=."
                 )
             return record["output"] == digest(self.folder / self._output) and self._read_the_same(record)
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, TypeError):
             return False
 

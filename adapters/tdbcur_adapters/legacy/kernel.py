@@ -1,60 +1,77 @@
-"""Call a local step routine on a stitched grid, and measure what a call costs."""
+"""Call a local step routine on a stitched grid, and find what a call costs.
+
+A costly kernel gets other grids and a fit in the corners, which change the numbers. So the choice rests on the lines of
+Python that a call runs, which are the same on a fast machine and a slow one. A call's seconds serve only for warnings.
+"""
 
 import operator
+import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import timeit
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
 from tdbcur_adapters.legacy.stitch import even_slots, slots_within
 from tdbcur_adapters.states import Fields, like
 
-Params = Mapping[str, Array]
 # Two grids' results are equal within eps to this power.
 AGREEMENT_POWER = 0.75
-# Seconds for a call, beside its cells, from which it is costly. That is far above a call through ctypes, f2py or Numba,
-# and far below one through a framework such as Devito.
-COSTLY = 2e-4
-TIMED_CALLS = 3
+# Lines of Python in a call, and seconds, from which it is costly. A call through ctypes, f2py or Numba runs under a
+# hundred lines. One through Devito runs about 3,400, in 0.5 ms.
+COSTLY_LINES, COSTLY_SECONDS = 1000, 2e-4
+# The lines that one cell of compiled code is worth. With more, fewer kernels get the larger grids that spare calls.
+LINES_PER_CELL = 0.02
 # Slots in one sample's grid, for a costly kernel. More cost cells, and fewer change the grid's shape more often.
-STEADY_SLOTS = 64
+FIXED_SLOTS = 64
 
 
 @dataclass(eq=False)
-class Kernel:
+class LocalKernel:
     step: Callable[..., Any]
     reach: int
     cutter: Cutter
     order: Any
-    call_seconds: float | None = None  # the cost of a call beside that of its cells, once it has been timed
-    costly: bool = False
+    costly: bool | None = None  # until a call has been counted, unless the user says
 
-    def time_a_call(self, fields: Fields, row: Index, seconds_on: Callable[[Cut], float]) -> None:
-        """From a step on two grids for one `row`. The call must also outweigh the cells of the larger."""
+    def overhead(
+        self, fields: Fields, row: Index, cost_on: Callable[[Cut], float], least: float, compiled_cell: float = 0.0
+    ) -> float:
+        """The cost of a call beside that of its cells, from a step on two grids for one `row`.
+
+        It is zero if it is below `least`, or below the cost of the larger grid's cells. Each of those also costs
+        `compiled_cell`, which `cost_on` does not see.
+        """
         small = self.cutter.cut(fields, row, self.reach)
-        self.call_seconds, self.costly = seconds_on(small), False
-        if self.call_seconds >= COSTLY:
-            steady = self._steady(fields, row)
-            per_cell = max(seconds_on(steady) - self.call_seconds, 0) / max(steady.owners.size - small.owners.size, 1)
-            self.call_seconds -= per_cell * small.owners.size
-            self.costly = self.call_seconds >= max(COSTLY, per_cell * steady.owners.size)
+        if (call := cost_on(small)) < least:
+            return 0.0
+        fixed = self._of_fixed_shape(fields, row)
+        per_cell = max(cost_on(fixed) - call, 0) / max(fixed.owners.size - small.owners.size, 1)
+        call -= per_cell * small.owners.size
+        return call if call >= max(least, (per_cell + compiled_cell) * fixed.owners.size) else 0.0
 
     def cut(self, fields: Fields, rows: Index) -> Cut:
         """One sample's `rows`. A costly kernel may be built anew for each shape, so it gets few."""
-        return self._steady(fields, rows) if self.costly else self.cutter.cut(fields, rows, self.reach)
+        return self._of_fixed_shape(fields, rows) if self.costly else self.cutter.cut(fields, rows, self.reach)
 
-    def _steady(self, fields: Fields, rows: Index) -> Cut:
-        least = even_slots(STEADY_SLOTS, slots_within(self.cutter.grid(fields), self.reach))
+    def _of_fixed_shape(self, fields: Fields, rows: Index) -> Cut:
+        least = even_slots(FIXED_SLOTS, slots_within(self.cutter.grid(fields), self.reach))
         return self.cutter.cut(fields, rows, self.reach, least)
+
+    def on_each(self, cut: Cut, t: float, dt: float, states: Array, params: Params) -> Array:
+        """`on`, where `params` has a value for each of `states`."""
+        names = list(params)
+        samples = zip(*params.values(), strict=True) if names else [()] * len(states)
+        return self.on(cut, t, dt, states, (like(params, zip(names, values, strict=True)) for values in samples))
 
     def on(self, cut: Cut, t: float, dt: float, states: Array, params: Iterable[Mapping[str, Any]]) -> Array:
         """The wanted rows, (k, rows), after a call for each of `states` (k, entries), which are overwritten."""
         fields, blocks = Fields(cut.shapes.get(None, cut.shapes)), []
-        for shape, start, stop in zip(cut.shapes.values(), fields.bounds, fields.bounds[1:], strict=False):
+        for _, shape, start, stop in fields.spans:
             block = states[:, start:stop].reshape(len(states), *(shape if self.order == "C" else shape[::-1]))
             blocks.append(block if self.order == "C" else block.transpose(0, *range(len(shape), 0, -1)))
         named = None not in cut.shapes
@@ -70,17 +87,24 @@ class Kernel:
         return states.take(cut.wanted, axis=1)
 
 
-def each_sample(params: Params, count: int) -> Iterator[Any]:
-    names = list(params)
-    for values in zip(*params.values(), strict=True) if names else [()] * count:
-        yield like(params, zip(names, values, strict=True))
-
-
 def least_seconds(call: Callable[[], Any]) -> float:
     """The least of a few tries, since the first may compile and any may be interrupted."""
-    seconds = []
-    for _ in range(TIMED_CALLS):
-        started = time.perf_counter()
-        call()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds)
+    return min(timeit.repeat(call, timer=time.perf_counter, repeat=3, number=1))
+
+
+def least_lines(call: Callable[[], Any]) -> float:
+    """The lines of Python that `call` runs. It is the least of two tries, since a finaliser may run in one."""
+    counts, before = [0, 0], sys.gettrace()
+
+    def count(frame: Any, event: str, argument: Any) -> Any:
+        counts[attempt] += event == "line"
+        return count
+
+    call()  # it may compile, which tracing would slow
+    try:
+        sys.settrace(count)
+        for attempt in range(2):  # noqa: B007
+            call()
+    finally:
+        sys.settrace(before)
+    return min(counts)

@@ -1,22 +1,30 @@
 """Hooks for a compiled, local step routine that accepts a grid of any size."""
 
-import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
-from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.grids import whole
-from tdbcur_adapters.legacy.corners import Fit, fit, inner_rows
+from tdbcur_adapters.arguments import choice, function, listed, mapping, whole
+from tdbcur_adapters.errors import warn
+from tdbcur_adapters.graph.nodes import Array, Index, Params
+from tdbcur_adapters.legacy.corners import CornerFit, fit, inner_rows
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
-from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, Kernel, Params, each_sample, least_seconds
+from tdbcur_adapters.legacy.kernel import (
+    AGREEMENT_POWER,
+    COSTLY_LINES,
+    COSTLY_SECONDS,
+    LINES_PER_CELL,
+    LocalKernel,
+    least_lines,
+    least_seconds,
+)
 from tdbcur_adapters.legacy.sharing import MANY, Sharing
-from tdbcur_adapters.legacy.stacks import Samples, Stacks
+from tdbcur_adapters.legacy.stacks import Stacks, StepBatch
 from tdbcur_adapters.legacy.stitch import near_walls
 from tdbcur_adapters.states import Fields, flattened, like, some_samples, timed, transposed
-from tdbcur_wrap import TdbCurWarning, hookimpl
+from tdbcur_wrap import InputError, hookimpl
 
 # Cells tried when the kernel is examined, in groups: a small grid holds one group.
 GROUPS, GROUP = 24, 48
@@ -32,7 +40,7 @@ FASTEST_UNKNOWN = 5e-10
 class Patches:
     """A solver made from an explicit, local kernel that takes a grid of any size, as in C, Fortran or Numba.
 
-    Samples are laid side by side, to share a call, where separate calls confirm the result. A parameter that differs
+    StepBatch are laid side by side, to share a call, where separate calls confirm the result. A parameter that differs
     among them is then an array with a value for each cell.
 
     Parameters
@@ -48,10 +56,14 @@ class Patches:
         The grid's axes, if `u` also has components: (1, 2) for the shape (3, nx, ny).
     order : {"C", "F"}
         How the arrays lie in memory when the kernel gets them. They are always contiguous.
+    costly : bool, optional
+        Whether a call has a large fixed cost, so that samples should share few and large grids. By default a call is
+        costly if it runs 1,000 lines of Python or more on a few cells, as one through Devito does. Pass True if the
+        cost lies outside Python, as in starting a process.
 
     Raises
     ------
-    TdbCurError
+    InputError
         If an argument cannot be used. A `reach` that is too small is refused as a run begins.
 
     Examples
@@ -70,24 +82,22 @@ class Patches:
         *,
         axes: tuple[int, ...] | None = None,
         order: str = "C",
+        costly: bool | None = None,
     ) -> None:
-        if not callable(step):
-            raise AdapterError(f"step is {type(step).__name__}. Give a function step(t, dt, u, fields, params).")
-        if order not in ("C", "F"):
-            raise AdapterError(f"order is {order!r}. Give 'C' or 'F'.")
-        if fields is not None and not isinstance(fields, Mapping):
-            raise AdapterError(f"fields is a {type(fields).__name__}. Give a dict of arrays over the grid.")
-        self._step, self._reach = step, whole("reach", reach, 1)
-        self._order: Any = order
-        self._coefficients = {
-            name: np.array(values, order="F" if order == "F" else "C") for name, values in (fields or {}).items()
-        }
-        grid_axes = None if axes is None else [whole("An axis", axis) for axis in np.atleast_1d(axes)]
+        self._step = function("step", step, "a function step(t, dt, u, fields, params)")
+        self._reach, self._order = whole("reach", reach, 1), choice("order", order, ("C", "F"))
+        self._costly = None if costly is None else choice("costly", costly, (True, False))
+        given = mapping("fields", fields)
+        try:
+            self._coefficients = {name: np.array(each, order=self._order) for name, each in given.items()}
+        except ValueError as error:
+            raise InputError(f"fields holds what is no array: {error} Give arrays over the grid.") from None
+        grid_axes = None if axes is None else [whole("An axis", axis) for axis in listed(axes)]
         self._cutter = Cutter(self._coefficients, grid_axes, order)
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._kernel = Kernel(self._step, self._reach, self._cutter, self._order)
+        self._kernel = LocalKernel(self._step, self._reach, self._cutter, self._order, self._costly)
         self._sharing = Sharing(self._kernel)
         self._window: Any = None
         self._kept: dict[bytes, Stacks] = {}
@@ -98,7 +108,7 @@ class Patches:
         fields, samples = Fields(y0_shape), transposed(state)
         self._cutter.grid(fields)
         for position, flat in enumerate(samples):
-            given = _each(fields.split(flat), lambda field: np.asarray(field, order=self._order))
+            given = fields.split(flat, partial(np.asarray, order=self._order))
             result = timed(params, self._step, t, dt, given, self._coefficients, some_samples(params, position))
             parts = fields.parts(given if result is None else result, "step")
             flat[:] = flattened(parts)
@@ -122,12 +132,12 @@ class Patches:
         rows: Index,
         support: Index,
         y0_shape: Any,
-        guidance: Fit | None,
+        guidance: CornerFit | None,
     ) -> Array | None:
         """With this hook the samples come in far larger blocks, so that more of them can share a call."""
         if self._overridden:
             return None
-        samples = Samples(t, dt, lambda which, at: values.T[which] @ fill[at].T, params, values.shape[1])
+        samples = StepBatch(t, dt, lambda which, at: values.T[which] @ fill[at].T, params, values.shape[1])
         stacks = self._stacks(samples, rows, support, y0_shape)
         if guidance is None:
             return self._sharing.advance(stacks, samples).T
@@ -137,7 +147,7 @@ class Patches:
     @hookimpl
     def guide_rows(
         self, rows: Index, calls: list[tuple[float, float]], states: Array, params: Params, y0_shape: Any
-    ) -> tuple[Index, list[Fit]] | None:
+    ) -> tuple[Index, list[CornerFit]] | None:
         fields = Fields(y0_shape)
         inner = inner_rows(self._kernel, fields, rows) if self._fits_corners else None
         if inner is None:
@@ -163,16 +173,18 @@ class Patches:
         sizes = np.maximum.reduceat(np.maximum(abs(whole_grid), abs(state[:, 0])), fields.bounds[:-1])
         allowed = np.repeat(np.finfo(state.dtype).eps ** AGREEMENT_POWER * sizes, np.diff(fields.bounds))
         if (abs(self.step_columns(t, dt, state[:, :1], first, y0_shape)[:, 0] - whole_grid) > allowed).any():
-            raise AdapterError(
+            raise InputError(
                 "The kernel is not repeatable: it carries state from one call to the next, as in a COMMON block or a "
                 "SAVE or static variable. Set all such state in every call, and put earlier time levels in y0."
             )
         ends = [np.array(fields.bounds[:-1]), np.array(fields.bounds[1:]) - 1]
-        self._time_a_call(_given(t, dt, state, params), fields, ends[0], np.arange(fields.size))
+        overhead = partial(self._overhead, _given(t, dt, state, params), fields, ends[0], np.arange(fields.size))
+        self._count_a_call(overhead)
         for rows in [*ends, *(np.unique(rng.integers(fields.size, size=GROUP)) for _ in range(GROUPS))]:
             cut = self._kernel.cut(fields, rows)
             wrong = ~(
-                abs(self._on(cut, t, dt, state[cut.reads, :1].T.copy(), first)[0] - whole_grid[rows]) <= allowed[rows]
+                abs(self._kernel.on_each(cut, t, dt, state[cut.reads, :1].T.copy(), first)[0] - whole_grid[rows])
+                <= allowed[rows]
             )
             if wrong.any():
                 self._explain(t, dt, state[:, :1], first, fields, int(rows[wrong][0]), allowed)
@@ -181,10 +193,10 @@ class Patches:
         share = fields.size / len(self._cutter.cut(fields, rows[:15], self._reach).reads)
         obstacle, scalars = self._try_sharing(calls, state, params, fields), sorted(self._sharing.scalars)
         shared = f"shared by samples that agree on {' and '.join(map(repr, scalars))}" if scalars else "shared"
-        if self._kernel.costly and count >= MANY:
+        self._fits_corners = bool(self._kernel.costly) and count >= MANY and not (obstacle or self._overridden)
+        if count >= MANY and (call := overhead(least_seconds, COSTLY_SECONDS)):
             whole_seconds = least_seconds(lambda: self.step_columns(t, dt, state[:, :1], first, y0_shape))
-            self._warn_of_cost(whole_seconds, fields.size, count, obstacle)
-            self._fits_corners = not (obstacle or self._overridden)
+            self._warn_of_cost(call, whole_seconds, fields.size, count, obstacle)
         return (
             f"{'grid':<16} {self._cutter.grid(fields)}, which is {share:.3g} times the stitched grid of 15 rows\n"
             f"{'calls':<16} {f'one for each sample and step. {obstacle}' if obstacle else shared}"
@@ -195,22 +207,30 @@ class Patches:
         """Whether a subclass has its own rows, which the short cuts would pass by."""
         return (type(self).step_rows, type(self).adjacency) != (Patches.step_rows, Patches.adjacency)
 
-    def _stacks(self, samples: Samples, rows: Index, support: Index, y0_shape: Any) -> Stacks:
+    def _stacks(self, samples: StepBatch, rows: Index, support: Index, y0_shape: Any) -> Stacks:
         """They are kept for as long as the support is the same."""
-        if self._kernel.call_seconds is None:  # a worker has not examined the kernel
-            self._time_a_call(samples, Fields(y0_shape), rows, support)
+        if self._kernel.costly is None:  # a worker has not examined the kernel
+            self._count_a_call(partial(self._overhead, samples, Fields(y0_shape), rows, support))
         if self._window != (window := (support.tobytes(), y0_shape)) or len(self._kept) > 2:
             self._window, self._kept = window, {}
         if rows.tobytes() not in self._kept:
             self._kept[rows.tobytes()] = Stacks(self._kernel, Fields(y0_shape), rows, support)
         return self._kept[rows.tobytes()]
 
-    def _time_a_call(self, samples: Samples, fields: Fields, rows: Index, support: Index) -> None:
-        def seconds_on(cut: Cut) -> float:
-            start = samples.states(np.arange(1), np.searchsorted(support, cut.reads))
-            return least_seconds(lambda: self._on(cut, samples.t, samples.dt, start.copy(), samples.params))
+    def _count_a_call(self, overhead: Callable[..., float]) -> None:
+        if self._kernel.costly is None:
+            self._kernel.costly = overhead(least_lines, COSTLY_LINES, LINES_PER_CELL) > 0
 
-        self._kernel.time_a_call(fields, rows[:1], seconds_on)
+    def _overhead(
+        self, samples: StepBatch, fields: Fields, rows: Index, support: Index, cost: Any, *limits: float
+    ) -> float:
+        """`LocalKernel.overhead` for the first of `samples`, where `cost` measures a call."""
+
+        def cost_on(cut: Cut) -> float:
+            start = samples.states(np.arange(1), np.searchsorted(support, cut.reads))
+            return cost(lambda: self._kernel.on_each(cut, samples.t, samples.dt, start.copy(), samples.params))
+
+        return self._kernel.overhead(fields, rows[:1], cost_on, *limits)
 
     def _try_sharing(self, calls: list[tuple[float, float]], state: Array, params: Params, fields: Fields) -> str:
         """Why hardly any samples can share a call, or nothing."""
@@ -223,41 +243,42 @@ class Patches:
             self._sharing.try_out(stacks, _given(*calls[i], state, params))
         return self._sharing.obstacle(params)
 
-    def _warn_of_cost(self, whole_seconds: float, size: int, count: int, obstacle: str) -> None:
+    def _warn_of_cost(self, call: float, whole_seconds: float, size: int, count: int, obstacle: str) -> None:
         """Compare with a loop that takes all of a sample's steps in one call."""
-        call = self._kernel.call_seconds or 0
         plain = count * max(whole_seconds - call, FASTEST_UNKNOWN * size)
         if WHOLE_SAMPLES * whole_seconds + (count * call if obstacle else 0) >= plain:
             advice = obstacle or (
                 f"About {WHOLE_SAMPLES} samples run on the whole grid, a call for each step, which is too many for "
                 f"{count:,} samples. Let the kernel take several steps in a call, and multiply dt and reach by as many."
             )
-            warnings.warn(
+            warn(
                 f"A call of the kernel takes {1e3 * call:.2g} ms on a few cells, and {1e3 * whole_seconds:.2g} ms on "
                 "the whole grid. So expect this run to be slower than a loop that takes all of a sample's steps in one "
-                f"call. {advice}",
-                TdbCurWarning,
-                stacklevel=2,
+                f"call. {advice}"
+            )
+        elif self._costly is None and not (self._kernel.costly or obstacle):
+            warn(
+                f"A call of the kernel takes {1e3 * call:.2g} ms on a few cells. Pass costly=True to Patches, so that "
+                "more samples share each call, on grids that may be larger than the whole one; or pass costly=False."
             )
 
     def _explain(
         self, t: float, dt: float, state: Array, params: Params, fields: Fields, row: int, allowed: Array
     ) -> None:
-        y0_shape = fields.shapes.get(None, fields.shapes)
-        before = self.step_columns(t, dt, state, params, y0_shape)[row, 0]
+        before = self.step_columns(t, dt, state, params, fields.y0_shape)[row, 0]
         for reach in range(self._reach, MOST_REACH + 1):
             changed = state * (1 - 1e-2 * np.random.default_rng(reach).random(state.shape)).astype(state.dtype)
             reads = self._cutter.cut(fields, np.array([row]), reach).reads
             changed[reads] = state[reads]
-            if abs(self.step_columns(t, dt, changed, params, y0_shape)[row, 0] - before) <= allowed[row]:
+            if abs(self.step_columns(t, dt, changed, params, fields.y0_shape)[row, 0] - before) <= allowed[row]:
                 break
         if reach > self._reach:
-            raise AdapterError(
+            raise InputError(
                 f"reach={self._reach} is too small: at row {row} one step reads {reach} cells away or more. Count "
                 "every stage of the step. If it reads the whole grid, as an implicit step does, write the "
                 "hook residual_rows or use Sealed."
             )
-        raise AdapterError(
+        raise InputError(
             f"The kernel gives another result for row {row} on a small grid that holds all it reads. It seems to "
             "derive its spacing or a position from the array's size or index. Pass the spacing as a constant, and "
             "positions and coefficients through `fields`."
@@ -269,26 +290,17 @@ class Patches:
             if np.array_equal(values[0], values[-1]):
                 continue
             pair = {key: each[[0, -1 if key == name else 0]] for key, each in params.items()}
-            results = (self._on(cut, t, dt, start[[0, 0]], like(params, pair)) for t, dt in calls)
+            results = (self._kernel.on_each(cut, t, dt, start[[0, 0]], like(params, pair)) for t, dt in calls)
             if all(np.array_equal(*result) for result in results):
                 without = {key: each[:1] for key, each in params.items() if key != name}
                 try:
-                    self._on(cut, *calls[0], start.copy(), without)
+                    self._kernel.on_each(cut, *calls[0], start.copy(), without)
                 except KeyError:
-                    warnings.warn(
+                    warn(
                         f"The step asks for the parameter {name!r}, but changing it had no effect near y0. If it "
-                        "should have, look for compiled code that froze it as a global, and pass it as an argument.",
-                        TdbCurWarning,
-                        stacklevel=2,
+                        "should have, look for compiled code that froze it as a global, and pass it as an argument."
                     )
 
-    def _on(self, cut: Cut, t: float, dt: float, samples: Array, params: Params) -> Array:
-        return self._kernel.on(cut, t, dt, samples, each_sample(params, len(samples)))
 
-
-def _given(t: float, dt: float, state: Array, params: Params) -> Samples:
-    return Samples(t, dt, lambda which, at: state.T[which].take(at, axis=1), params, state.shape[1])
-
-
-def _each(state: Any, change: Callable[[Array], Array]) -> Any:
-    return {name: change(field) for name, field in state.items()} if isinstance(state, dict) else change(state)
+def _given(t: float, dt: float, state: Array, params: Params) -> StepBatch:
+    return StepBatch(t, dt, lambda which, at: state.T[which].take(at, axis=1), params, state.shape[1])

@@ -9,22 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.errors import AdapterError
+from tdbcur_adapters.errors import Escape, warn
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.guide import guide
-from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.states import Fields, flattened, some_samples, timed, transposed
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
-from tdbcur_adapters.traced.forecast import slower_than_plain
-from tdbcur_adapters.traced.implicit import Columns, reduce, require_convergence_test, require_seen, result_of
+from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_convergence_test, require_seen, result_of
 from tdbcur_adapters.traced.intercept import SolversReplaced
 from tdbcur_adapters.traced.memory import HIDDEN
-from tdbcur_adapters.traced.recording import Params, Request, Trace, record
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, Implicit, refusal, start_of
-from tdbcur_adapters.traced.summary import summary
-from tdbcur_wrap import hookimpl
-from tdbcur_wrap.errors import warn
+from tdbcur_adapters.traced.recording import Trace, TracedCall, record
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, NeedsExample, refusal, start_of
+from tdbcur_adapters.traced.summary import slower_than_plain, summary
+from tdbcur_wrap import InputError, hookimpl
 
 # Recordings kept at a time: one for each branch on t, and for each dt.
 KEPT = 32
@@ -47,7 +45,7 @@ class Traced:
 
     Raises
     ------
-    TdbCurError
+    InputError
         If the function does not take those arguments. Code that cannot be recorded is refused as a run begins, with
         the file, the line and the remedy.
 
@@ -70,7 +68,7 @@ class Traced:
 
     def __init__(self, *, rhs: Callable[..., Any] | None = None, step: Callable[..., Any] | None = None) -> None:
         if (rhs is None) == (step is None):
-            raise AdapterError("Traced takes one function. Give rhs=f(t, u, params) or step=f(t, dt, u, params).")
+            raise InputError("Traced takes one function. Give rhs=f(t, u, params) or step=f(t, dt, u, params).")
         self._stepping = step is not None
         self._name, self._function = ("step", step) if self._stepping else ("rhs", rhs)
         _require_signature(self._name, self._function)
@@ -108,7 +106,7 @@ class Traced:
         params: Params,
         y0_shape: Any,
     ) -> Any:
-        columns = Columns(calls, states, solutions, params)
+        columns = SampledColumns(calls, states, solutions, params)
         traces = [self._beside(t, dt, columns.slowest(call), y0_shape) for call, (t, dt) in enumerate(calls)]
         return reduce(columns, traces, examples, basis, rows, project)
 
@@ -120,7 +118,7 @@ class Traced:
         for call, (t, dt) in enumerate(calls):
             trace = self._trace(t, dt, states.dtype, params, y0_shape)
             trace = trace if trace.verified else self._verified(t, dt, states[call], params, y0_shape)
-            parts.append(trace.result.hoisted)
+            parts.append(trace.hoisted)
         programs = {each.program for each in parts}
         if any(program.dense for program in programs):
             with _quiet(trace):
@@ -142,7 +140,7 @@ class Traced:
         guidance: Any,
     ) -> Any:
         trace = self._trace(t, dt, values.dtype, params, y0_shape)
-        hoisted = trace.result.hoisted
+        hoisted = trace.hoisted
         with _quiet(trace):
             given = hoisted.values(t, params, hoisted.program.needed(rows, guidance.picks if guidance else ()))
             result = hoisted.program.rows(given, values, fill, rows, support, guidance)
@@ -151,7 +149,7 @@ class Traced:
     @hookimpl
     def rebuilt_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array | None:
         trace = self._trace(t, dt, state.dtype, params, y0_shape)
-        hoisted = trace.result.hoisted
+        hoisted = trace.hoisted
         if hoisted.program.dense and not (trace.checks or trace.loops):
             return None  # the transforms or solves are most of its time, and would be no quicker
         with _quiet(trace):
@@ -162,11 +160,14 @@ class Traced:
     ) -> Array:
         fields, samples, function = Fields(y0_shape), transposed(state), partial(timed, params, self._function)
         for position, flat in enumerate(samples):
-            with capturing(solutions[position]) if solutions else nullcontext():
-                parts = self._call(function, fields, dt, t, fields.split(flat), some_samples(params, position))
+            try:
+                with capturing(solutions[position]) if solutions else nullcontext():
+                    parts = self._call(function, fields, dt, t, fields.split(flat), some_samples(params, position))
+            except Escape as escape:  # it has kept a stand-in from a recording
+                escape.reraise()
             result = flattened(parts)
             if result.dtype.kind == "c" != flat.dtype.kind:
-                raise AdapterError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
+                raise InputError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
             if len(samples) == 1 and len(parts) > 1:  # a new array already
                 return result.astype(flat.dtype, copy=False)[:, None]
             flat[:] = result
@@ -202,7 +203,7 @@ class Traced:
                 return trace
         fields = Fields(y0_shape)
         call = partial(self._call, self._function, fields, dt)
-        make = partial(record, Request(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
+        make = partial(record, TracedCall(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
         trace = make(example)
         for test in [test for test in example.visits if test not in self._approved] if example else []:
             assert example
@@ -218,7 +219,6 @@ class Traced:
         trace = self._trace(t, dt, state.dtype, params, y0_shape, example)
         if not trace.verified:
             state, params = state[:, -1:], some_samples(params, slice(-1, None))
-            program, values = trace.result.bound(t, params)
             with np.errstate(all="ignore"):
                 try:
                     own = self._columns(t, dt, state, params, y0_shape)
@@ -226,7 +226,7 @@ class Traced:
                     if trace.checks and not example:  # an approximate state may fail them
                         return trace
                     raise
-                ours = result_of(trace, t, example) if example else program.whole(values, state)
+                ours = result_of(trace, t, example) if example else trace.result.evaluate(t, params, state)
             bounds, unused = Fields(y0_shape).bounds[:-1], np.isnan(state) & (np.isnan(own) | (not self._stepping))
             state, own, ours = (np.where(unused, 0, each) for each in (np.nan_to_num(state), own, ours))
             sizes = np.maximum.reduceat(np.maximum(abs(own), abs(state) / (1 if self._stepping else dt)), bounds)
@@ -266,7 +266,7 @@ class Traced:
                     self._trace(t, dt, state.dtype, params, y0_shape, may_iterate=False)
                     traces[self._verified(t, dt, state, params, y0_shape)] = None
                     continue
-                except (Implicit, Branch) as error:
+                except (NeedsExample, Branch) as error:
                     refused = error
             (solutions,) = self._solving(t, dt, state, params, y0_shape)[1]
             if not self._implicit and not solutions and isinstance(refused, Branch):
@@ -322,13 +322,13 @@ def _require_signature(name: str, function: Any) -> None:
     wanted = ["t", "dt", "u", "params"] if name == "step" else ["t", "u", "params"]
     remedy = f"Give {name}=lambda {', '.join(wanted)}: ..., and call yours in it."
     if not callable(function):
-        raise AdapterError(f"{name} is {type(function).__name__}. {remedy}")
+        raise InputError(f"{name} is {type(function).__name__}. {remedy}")
     try:
         signature = inspect.signature(function)
         names = list(signature.bind(*wanted).arguments)
     except ValueError:  # compiled code may have none
         return
     except TypeError:
-        raise AdapterError(f"{name} takes {signature}, but is called with ({', '.join(wanted)}). {remedy}") from None
+        raise InputError(f"{name} takes {signature}, but is called with ({', '.join(wanted)}). {remedy}") from None
     if any(own in names and names.index(own) != i for i, own in enumerate(wanted[:-2])):
-        raise AdapterError(f"{name} takes {signature}, but the order must be ({', '.join(wanted)}). {remedy}")
+        raise InputError(f"{name} takes {signature}, but the order must be ({', '.join(wanted)}). {remedy}")

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Index, Operation
+from tdbcur_adapters.graph.nodes import Array, Index, Operation, Params
 from tdbcur_adapters.graph.projected import Fitted, Projected, ProjectedPlan
 from tdbcur_adapters.graph.solves import Solutions, Solve, evaluate
 from tdbcur_adapters.states import some_samples
 from tdbcur_adapters.traced.example import Example, Test
-from tdbcur_adapters.traced.recording import Params, Trace
+from tdbcur_adapters.traced.recording import Trace
 from tdbcur_adapters.traced.refusal import Branch, Raised, Refusal, refusal
 
 # A test is one of convergence if the result stays within these shares of its change and its size when the test goes
@@ -25,15 +25,15 @@ MATRICES_PER_CALL = 3
 SNAPSHOTS_PER_COLUMN = 3
 ONLY_CONVERGENCE = (
     "A test that ends a loop of solves must be one of convergence, which leaves the result nearly the same. Give the "
-    "loop a fixed number of turns, and choose with np.where."
+    "loop a fixed number of iterations, and choose with np.where."
 )
 
 
 def values_of(trace: Trace, t: float, example: Example) -> dict[int, Any]:
     """Every node, for one sample."""
     program, given = trace.result.bound(t, example.params)
-    values = {i: given[i] for i in program.used if program.graph[i].operation is None} | {0: example.state}
-    evaluate(program.graph, program.used, values, example.solutions)
+    values = {0: example.state}
+    evaluate(program.graph, given, program.used, values, example.solutions)
     return values
 
 
@@ -49,14 +49,14 @@ def solves_of(trace: Trace) -> dict[int, Solve]:
 def require_seen(trace: Trace, example: Example) -> None:
     """A solve has a basis only if the columns' solutions are captured."""
     for solve in solves_of(trace).values():
-        if trace.forks and _stand_by(solve.key, dict(example.solutions)) is None:
+        if trace.forks and _basis_key(solve.key, dict(example.solutions)) is None:
             remedy = "Let the branch choose only the matrix and the right-hand side, and solve after it."
             raise refusal(None, f"{solve.name}, which only some samples reach", remedy)
         if not trace.forks and solve.key not in dict(example.solutions):
             raise refusal(None, f"{solve.name}, whose solutions cannot be seen", "Call it by its own name.")
 
 
-def _stand_by(key: Any, seen: Collection[Any]) -> Hashable:
+def _basis_key(key: Any, seen: Collection[Any]) -> Hashable:
     """A solve in a branch that no column takes borrows the basis of another of its size."""
     return key if key in seen else next((each for each in seen if each[0] == key[0]), None)
 
@@ -80,10 +80,8 @@ def require_convergence_test(
     else:
         ours, theirs = result_of(trace, t, example), result_of(turned, t, other)
         allowed = OF_CHANGE * np.linalg.norm(ours - example.state) + OF_SIZE * np.linalg.norm(ours)
-        loops = max(example.visits[test], other.visits[test]) > 1 and (example.visits, example.solves) != (
-            other.visits,
-            other.solves,
-        )
+        differs = example.visits != other.visits or example.solves != other.solves
+        loops = differs and max(example.visits[test], other.visits[test]) > 1
         same = len(turned.result.program.graph) == len(trace.result.program.graph) and np.array_equal(ours, theirs)
         if same or (loops and np.linalg.norm(ours - theirs) <= allowed):
             return
@@ -92,7 +90,7 @@ def require_convergence_test(
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class SampledColumns:
     """The arguments of `reduce_solves` that describe the sampled columns."""
 
     calls: list[tuple[float, float]]
@@ -110,7 +108,12 @@ class Columns:
 
 
 def reduce(
-    columns: Columns, traces: list[Trace], examples: list[tuple[int, int]], basis: Array, rows: Index, project: Any
+    columns: SampledColumns,
+    traces: list[Trace],
+    examples: list[tuple[int, int]],
+    basis: Array,
+    rows: Index,
+    project: Any,
 ) -> Callable[..., Any]:
     """The result of the hook `reduce_solves`, given a recording of each call."""
     matrices: dict[Hashable, list[Any]] = {}
@@ -119,19 +122,23 @@ def reduce(
         own = [call for call, each in enumerate(traces) if each is trace]
         replaced[trace] = _survey(columns, trace, own, [pair for pair in examples if pair[0] in own], matrices)
     seen = dict.fromkeys(key for column in columns.solutions for call in column for key, _ in call)
-    projections = {key: project(_stand_by(key, seen), each) for key, each in matrices.items()}
+    projections = {key: project(_basis_key(key, seen), each) for key, each in matrices.items()}
     plans = {}
     for trace, operations in replaced.items():
-        solves, template = solves_of(trace), trace.result
+        solves = solves_of(trace)
         counts = Counter(solve.key for solve in solves.values())
         for position, solve in solves.items():
             operations[position] = Projected(solve, projections[solve.key], trace.iterates and counts[solve.key] > 1)
-        plans[trace] = ProjectedPlan(template.program.graph, template.values, template.inputs, operations, basis, rows)
+        plans[trace] = ProjectedPlan(trace.result, operations, basis, rows)
     return partial(_start, [(t, plans[trace]) for (t, _), trace in zip(columns.calls, traces, strict=True)])
 
 
 def _survey(
-    columns: Columns, trace: Trace, calls: list[int], pairs: list[tuple[int, int]], matrices: dict[Hashable, list[Any]]
+    columns: SampledColumns,
+    trace: Trace,
+    calls: list[int],
+    pairs: list[tuple[int, int]],
+    matrices: dict[Hashable, list[Any]],
 ) -> dict[int, Operation]:
     """Evaluate a recording on some whole columns. Add to `matrices`, and return the fits of its global operations."""
     program, count, by_key = trace.result.program, len(columns.states), {}  # type: Any, int, dict[Hashable, list[int]]

@@ -13,8 +13,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array, Gather, Graph, Node, Operation, Pointwise, Select, Strides, distinct
-from tdbcur_adapters.graph.program import Program, used_by
+from tdbcur_adapters.errors import Escape
+from tdbcur_adapters.graph.nodes import Array, Gather, Node, Operation, Pointwise, Select, Strides, distinct
+from tdbcur_adapters.graph.template import Inputs, Template, pruned
 from tdbcur_adapters.traced.example import Example
 from tdbcur_adapters.traced.loops import ROW, ROW_BITS, STALE, Pending
 from tdbcur_adapters.traced.refusal import Place, Refusal, here, refusal
@@ -22,12 +23,14 @@ from tdbcur_adapters.traced.refusal import Place, Refusal, here, refusal
 MOST_NODES = 20_000
 # Entries that loops over cells may compute in one call. Each takes 40 bytes, and a few microseconds.
 MOST_PENDING = 30_000_000
-# An operation on less than this share of the state may be one turn of a loop. With more, a lattice's fields would be.
+# An operation on less than this share of the state may be in a loop over cells. With more, a lattice's fields would be.
 SMALL = 1 / 32
 CHAIN = (
-    "Each turn of this loop reads what the turn before wrote, so it is no operation on whole arrays. Read from a copy "
-    "if you can. Write a sum with np.sum, and a sweep of elimination with scipy.linalg.solve_banded; or use Patches."
+    "Each iteration of this loop reads what the one before wrote, so it is no operation on whole arrays. Read from a "
+    "copy if you can. Write a sum with np.sum, and a sweep of elimination with scipy.linalg.solve_banded; or use "
+    "Patches."
 )
+HIDDEN_STATE = "hidden state: a value kept from an earlier call"
 HIDDEN = "Put what is carried from step to step in y0, as another field, and take the time from t."
 
 
@@ -59,12 +62,13 @@ class Recorder:
         self.matrices: dict[int, tuple[Any, Any]] = {}  # by id: sparse matrices that hold stand-ins, and their shadows
         self.nodes: list[Node] = []
         self.values: list[Any] = []
+        self.inputs: Inputs = {}  # of the latest call
         self.sources = bytearray()
         self.pending = Pending(self)
         self.numbers: dict[Hashable, Any] = {}  # the latest results of operations on single numbers
         self.lifted: dict[int, tuple[Array, Any]] = {}  # by id: views of the `shadows`, and their stand-ins
         self.tables: dict[Hashable, tuple[Array, Any]] = {}  # constant arrays that are read by index, and their readers
-        self.loop: Any = None  # whose turns are being recorded at once
+        self.loop: Any = None  # whose iterations are being recorded at once
         self.twins: Any = None  # the journal, once it has joined two arrays
         self.journal: Any = None  # of writes, where a branch may have to be undone
         self.places: dict[int, Place | None] = {}  # of the nodes that use something stale
@@ -80,7 +84,7 @@ class Recorder:
 
     def refuse(self, what: str, remedy: str, kind: type[Refusal] = Refusal, place: Place | None = None) -> NoReturn:
         self.refused = self.refused or refusal(place or here(), what, remedy, kind)
-        raise self.refused
+        raise Escape(self.refused)
 
     def outside(self, value: Any, size: int | None, source: int = 0) -> int:
         self.nodes.append(Node(None, (), size))
@@ -89,7 +93,7 @@ class Recorder:
         return len(self.nodes) - 1
 
     def add(self, operation: Operation, arguments: Sequence[int], size: int | None, place: Place | None = None) -> int:
-        """`place` is given for the turns of a loop."""
+        """`place` is given for the iterations of a loop."""
         if (key := (type(operation), operation, size, *arguments)) in self._made:
             return self._made[key]
         self._operations += not isinstance(operation, Select)
@@ -141,22 +145,13 @@ class Recorder:
 
     def value_now(self, node: int) -> Any:
         """The value of a node of t alone. The recording then holds only at times that give the same."""
-        graph, values, _ = self.graph(None, node)
-        value = Program(graph).whole(values, np.empty((1, 1)))
+        value = self.template(None, node).evaluate(self.values[self.inputs[None]], {})
         self.guards.append((node, value))
         self.guarded = here()
         return value
 
-    def graph(self, state: int | None, result: int) -> tuple[Graph, list[Any], dict[int, int]]:
-        """The nodes that `result` uses, their values from outside, and the new position of each."""
-        order = [state, *(position for position in used_by(self.nodes, [result]) if position != state)]
-        moved = {position: i for i, position in enumerate(order) if position is not None}
-        nodes = [Node(None, (), 1) if position is None else self.nodes[position] for position in order]
-        graph = [node._replace(arguments=tuple(moved[each] for each in node.arguments)) for node in nodes]
-        values = [None if position is None else self.values[position] for position in order]
-        if graph[moved[result]].operation is None:
-            return (*graph, Node(Pointwise(np.asarray), (moved[result],), graph[-1].size)), [*values, None], moved
-        return tuple(graph), values, moved
+    def template(self, state: int | None, result: int) -> Template:
+        return pruned(self.nodes, self.values, self.inputs, state, result)
 
     def _strided(self, node: int, start: int, view: Array) -> int:
         size = self.nodes[node].size
@@ -178,7 +173,7 @@ class Recorder:
         return self._made.setdefault(key, node) if self.journal else node
 
     def _selection(self, present: list[int], nodes: Array, rows: Array) -> int:
-        """The constants, of which a loop may have made one in each turn, are gathered now."""
+        """The constants, of which a loop may have made one in each iteration, are gathered now."""
         fixed = [i for i in present if self.nodes[i].operation is None and not self.sources[i]]
         if len(fixed) > 1:
             parts, own = [np.ravel(self.values[i]) for i in fixed], np.isin(nodes, fixed)

@@ -1,12 +1,13 @@
-"""Single numbers and short arrays, as in one turn of a loop. What is done to them is left pending, for `loops`."""
+"""Single numbers and short arrays, as in one iteration of a loop. What is done to them is left pending, for `loops`."""
 
 import sys
 from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Kernel
-from tdbcur_adapters.traced.loops import ROW_BITS, Kind
+from tdbcur_adapters.graph.nodes import Function
+from tdbcur_adapters.graph.record import ARITHMETIC, QuickArithmetic
+from tdbcur_adapters.traced.loops import ROW_BITS, PendingOperation
 from tdbcur_adapters.traced.memory import Memory, Recorder
 from tdbcur_adapters.traced.refusal import here, users_frame
 from tdbcur_adapters.traced.stand_ins import (
@@ -43,7 +44,7 @@ def _arithmetic(ufunc: np.ufunc) -> tuple[Any, Any]:
     return forward, reflected
 
 
-class Number(StandIn):
+class Number(StandIn, QuickArithmetic, operators=_arithmetic):
     """One entry, which cannot be written to. A loop over cells makes many, so it has no arrays until it needs them."""
 
     __slots__ = ("id",)
@@ -72,11 +73,7 @@ class Number(StandIn):
             return _of_numbers(ufunc, operands, sys._getframe(1).f_lineno)
         return super().__array_ufunc__(ufunc, method, *operands, **options)
 
-    __add__, __radd__ = _arithmetic(np.add)
-    __sub__, __rsub__ = _arithmetic(np.subtract)
-    __mul__, __rmul__ = _arithmetic(np.multiply)
-    __truediv__, __rtruediv__ = _arithmetic(np.divide)
-    __iadd__, __isub__, __imul__, __itruediv__ = __add__, __sub__, __mul__, __truediv__
+    __iadd__, __isub__, __imul__, __itruediv__ = (_arithmetic(ufunc)[0] for ufunc in ARITHMETIC.values())
     __lt__, __le__ = _arithmetic(np.less)[0], _arithmetic(np.less_equal)[0]
     __gt__, __ge__ = _arithmetic(np.greater)[0], _arithmetic(np.greater_equal)[0]
 
@@ -95,7 +92,7 @@ class Number(StandIn):
         return np.power(self, power)
 
 
-def _pending_kind(recorder: Recorder, function: Kernel, operands: Any, site: int) -> tuple[int, np.dtype[Any]]:
+def _pending_kind(recorder: Recorder, function: Function, operands: Any, site: int) -> tuple[int, np.dtype[Any]]:
     key = (
         function,
         site,
@@ -103,7 +100,7 @@ def _pending_kind(recorder: Recorder, function: Kernel, operands: Any, site: int
     )
     if key not in recorder.pending.known:
         require_shared_step(operands)
-        recorder.pending.kind(key, Kind(function, len(operands), here()), result_type(function, operands))
+        recorder.pending.kind(key, PendingOperation(function, len(operands), here()), result_type(function, operands))
     return recorder.pending.known[key]
 
 
@@ -116,7 +113,7 @@ def _id_of_number(recorder: Recorder, number: Any, operands: Any) -> int:
     return recorder.constant(number) << ROW_BITS
 
 
-def _of_numbers(function: Kernel, operands: Any, site: int) -> Number:
+def _of_numbers(function: Function, operands: Any, site: int) -> Number:
     """`site` is the line of the user's code."""
     recorder = recording()
     ids = [
@@ -134,7 +131,7 @@ def _of_numbers(function: Kernel, operands: Any, site: int) -> Number:
     return numbers[key]
 
 
-def _of_few(function: Kernel, operands: list[Any], shape: tuple[int, ...]) -> StandIn:
+def _of_few(function: Function, operands: list[Any], shape: tuple[int, ...]) -> StandIn:
     recorder, site = recording(), getattr(users_frame(), "f_lineno", 0)
     if not shape:
         return _of_numbers(function, operands, site)

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
-from tdbcur_adapters.errors import AdapterError
 from tdbcur_adapters.traced.source import in_a_while_loop
+from tdbcur_wrap import InputError
 
 LIBRARIES = {"numpy", "scipy", "numba", "matplotlib", "pandas", "pluggy", "tdbcur_adapters", "tdbcur_wrap"}
 ENTRY = "tdbcur_adapters.traced.adapter"  # the module that calls the user's function
@@ -50,11 +50,11 @@ class Place(NamedTuple):
         return next((f"\n    {line}" for line in lines if re.match(rf"{name} *=[^=]", line)), "")
 
 
-class Refusal(AdapterError):
+class Refusal(InputError):
     """The function cannot be recorded."""
 
 
-class Implicit(Refusal):
+class NeedsExample(Refusal):
     """It can be, beside an example: it solves with a matrix that differs by sample."""
 
 
@@ -76,9 +76,13 @@ def refusal(place: Place | None, what: str, remedy: str, kind: type[Refusal] = R
     elif place and place.inside:
         what += f", inside {place.inside}"
         remedy = f"If it assembles a matrix or a vector, wrap that in tdbcur_adapters.assembler. {OTHER_ADAPTERS}"
-    where = f"{place.file}, line {place.line}: " if place else ""
+    return kind(located(place, f"cannot record {what}. {remedy}"))
+
+
+def located(place: Place | None, message: str) -> str:
+    """The message, after the file and the line, and above the line's text."""
     quoted = f"\n    {place.source}" if place and place.source else ""
-    return kind(f"{where}cannot record {what}. {remedy}{quoted}")
+    return f"{place.file}, line {place.line}: {message}{quoted}" if place else message
 
 
 def _divides_the_step(place: Place) -> bool:

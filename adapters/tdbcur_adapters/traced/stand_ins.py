@@ -1,6 +1,6 @@
 """The two kinds of array that the user's function meets while it is recorded.
 
-A `StandIn` holds no numbers, so whatever would escape the recording fails at the user's line. A `Watched` array is a
+A `StandIn` holds no numbers, so whatever would escape the recording fails at the user's line. A `WatchedArray` is a
 real one that NumPy and SciPy accept anywhere. Once a stand-in is stored in it, it and all its views act as stand-ins.
 """
 
@@ -15,9 +15,10 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.lib.stride_tricks import as_strided
 from scipy.sparse import issparse
 
-from tdbcur_adapters.graph.nodes import Array, Kernel, Pointwise
+from tdbcur_adapters.errors import Escape
+from tdbcur_adapters.graph.nodes import Array, Function, Pointwise
 from tdbcur_adapters.traced.loops import MOST_OPERANDS, PARAMETER, STATE, TIME
-from tdbcur_adapters.traced.memory import HIDDEN, Memory, Recorder, active
+from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Memory, Recorder, active
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, SAME_STEP, Branch, Refusal, here, refusal, users_frame
 
 # What each NumPy function records, and each ufunc's method other than a call. `functions` and others fill it.
@@ -63,7 +64,7 @@ class StandIn(NDArrayOperatorsMixin):
 
     def require_current(self) -> None:
         if self.recorder is not active():
-            raise refusal(here(), "hidden state: a value kept from an earlier call", HIDDEN)
+            raise Escape(refusal(here(), HIDDEN_STATE, HIDDEN))
         if self.recorder.loop and self.ndim:
             self.recorder.loop.give_up()
         if self.recorder.twins and self.ndim:
@@ -212,7 +213,7 @@ class StandIn(NDArrayOperatorsMixin):
         return f"<recorded {self.dtype}{list(self.shape)}>"
 
 
-class Watched(np.ndarray[Any, Any]):
+class WatchedArray(np.ndarray[Any, Any]):
     def __getattribute__(self, name: str) -> Any:
         if not name.startswith("_") and name not in ("base", "dtype", "ndim", "shape", "size"):
             if isinstance(stand_in := lifted(self), StandIn):
@@ -264,7 +265,7 @@ class Watched(np.ndarray[Any, Any]):
 def recording() -> Recorder:
     recorder = active()
     if recorder is None:
-        raise refusal(here(), "hidden state: a value kept from an earlier call", HIDDEN)
+        raise Escape(refusal(here(), HIDDEN_STATE, HIDDEN))
     return recorder
 
 
@@ -278,8 +279,6 @@ def fresh(node: int, shape: tuple[int, ...], dtype: Any) -> StandIn:
 
 
 def from_ids(ids: Any, dtype: np.dtype[Any]) -> Any:
-    if isinstance(ids, list | tuple):
-        return type(ids)(from_ids(part, dtype) for part in ids)
     flat = np.asarray(ids).flatten()
     if isinstance(ids, np.integer):
         return RULES["number"](recording(), int(ids), dtype)
@@ -311,7 +310,7 @@ def as_array(value: Any) -> Any:
     return value if isinstance(value, StandIn) else np.asarray(value)
 
 
-def pointwise(function: Kernel, *operands: Any) -> Any:
+def pointwise(function: Function, *operands: Any) -> Any:
     for each in operands:
         if hasattr(type(each), "own_pointwise"):
             return each.own_pointwise(function, operands)
@@ -335,7 +334,7 @@ def pointwise(function: Kernel, *operands: Any) -> Any:
     return fresh(node, shape, result_type(function, given))
 
 
-def result_type(function: Kernel, operands: Any) -> np.dtype[Any]:
+def result_type(function: Function, operands: Any) -> np.dtype[Any]:
     with np.errstate(all="ignore"):
         return np.asarray(function(*[np.ones(1, x.dtype) if hasattr(x, "dtype") else x for x in operands])).dtype
 
@@ -351,7 +350,7 @@ def frozen(value: Any) -> Any:
 
 
 def lifted(value: Any) -> Any:
-    """`value`, with each `Watched` array in it replaced by a plain one, or by a stand-in if one was stored there."""
+    """`value`, with each `WatchedArray` in it replaced by a plain one, or by a stand-in if one was stored there."""
     if type(value) in (list, tuple):
         return type(value)(map(lifted, value))
     if type(value) is dict:
@@ -362,7 +361,7 @@ def lifted(value: Any) -> Any:
         recorder.twins.read(value)
     if recorder and (seen := recorder.lifted.get(id(value))) and seen[1].shape == _shape(value):
         return seen[1]
-    array = np.ndarray.view(value, np.ndarray) if type(value) is Watched else value
+    array = np.ndarray.view(value, np.ndarray) if type(value) is WatchedArray else value
     if recorder is None or id(root := owner(array)) not in recorder.shadows:
         return array
     memory = recorder.shadows[id(root)][1]
@@ -377,7 +376,7 @@ def lifted(value: Any) -> Any:
 def watched(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(watched, value))
-    return value.view(Watched) if type(value) is np.ndarray and value.dtype.kind in "biufc" and active() else value
+    return value.view(WatchedArray) if type(value) is np.ndarray and value.dtype.kind in "biufc" and active() else value
 
 
 def has_stand_in(value: Any) -> bool:
@@ -420,7 +419,7 @@ def owner(array: Array) -> Array:
 
 
 def _plain(array: Array) -> Array:
-    """One plain view for each `Watched` array that owns its memory."""
+    """One plain view for each `WatchedArray` that owns its memory."""
     own = object.__getattribute__(array, "__dict__")
     if "plain" not in own:
         own["plain"] = np.ndarray.view(array, np.ndarray)

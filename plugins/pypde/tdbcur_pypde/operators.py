@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tdbcur_pypde.expressions import Call, Term, componentwise, spread, summed
+from tdbcur_pypde.expressions import RhsCall, Term, componentwise, spread, summed
 from tdbcur_pypde.stencils import find_operator, is_stock, stencil_matrix
 from tdbcur_pypde.walls import padding
-from tdbcur_wrap import TdbCurError
+from tdbcur_wrap import InputError
 
 
 class Operators:
@@ -49,7 +49,7 @@ class Operators:
         """stencil @ padded field = (stencil @ matrix) @ field + stencil @ offset + stencil[:, ghosts] @ ghost cells."""
         stencil, padded = stencil_matrix(self.grid, operator), padding(self.grid, bc, operator.rank_in)
         if not padded.known[stencil.indices].all():
-            raise TdbCurError(
+            raise InputError(
                 f"{operator.name!r} reads ghost cells that its boundary condition does not set. Give a condition for "
                 "every component, and use an operator that reads no corner."
             )
@@ -61,7 +61,7 @@ class Operators:
         inward = self._add_matrix(stencil[:, np.concatenate([wall.ghosts for wall in walls])]) if walls else None
         components = self.grid.dim**operator.rank_out
 
-        def parts(call: Call) -> list[Any]:
+        def parts(call: RhsCall) -> list[Any]:
             field = _stacked(on_grid(argument, call))
             result = getattr(call.ops, linear)(field)
             if offset:
@@ -83,7 +83,7 @@ class Operators:
         return key
 
 
-def on_grid(term: Term, call: Call) -> list[Any]:
+def on_grid(term: Term, call: RhsCall) -> list[Any]:
     """The term's parts, each with a row for every cell."""
     like = next(iter(call.fields.values()))
     return [spread(part, like) for part in term.parts(call)]
@@ -98,11 +98,11 @@ def _require(name: str, arguments: list[Term], vectors: list[bool]) -> None:
         return ", ".join("vector" if vector else "scalar" for vector in each)
 
     if (given := [argument.vector for argument in arguments]) != vectors:
-        raise TdbCurError(
+        raise InputError(
             f"The equation has {name}({kinds(given)}). Make it {name}({kinds(vectors)}). Only scalar fields can be "
             "unknowns, so give each component of a vector an equation of its own."
         )
 
 
-def _tensor(name: str) -> TdbCurError:
-    return TdbCurError(f"{name!r} takes or gives a tensor. Write the equation with scalars and vectors.")
+def _tensor(name: str) -> InputError:
+    return InputError(f"{name!r} takes or gives a tensor. Write the equation with scalars and vectors.")

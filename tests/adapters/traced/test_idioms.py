@@ -1,6 +1,7 @@
 """Branches, loops over cells, tables and NaN cells under `Traced`, against the plain function."""
 
 import importlib.util
+import itertools
 import math
 import re
 import sys
@@ -93,7 +94,7 @@ def test_a_course_solver_runs_as_written(make):
 @pytest.mark.parametrize(("make", "remedy"), [(idioms.substeps, "dt=limit"), (idioms.inner_integrator, 'dt="auto"')])
 def test_steps_of_its_own_are_refused_with_the_remedy(make, remedy):
     step, y0, samples, dt, steps = make(50, 40)
-    with pytest.raises(tw.TdbCurError, match=rf"(?s)idioms.py, line \d+: .*{remedy}.*(while left|solve_ivp)"):
+    with pytest.raises(tw.InputError, match=rf"(?s)idioms.py, line \d+: .*{remedy}.*(while left|solve_ivp)"):
         tw.solve(Traced(step=step), (0, dt * steps), y0, samples, dt=dt)
 
 
@@ -247,7 +248,7 @@ def sweeps(t, dt, u, p):
 
 
 def carries(t, dt, u, p):
-    """Each loop looks as if its turns were independent, and they are not."""
+    """Each loop looks as if its iterations were independent, and they are not."""
     last, out, grid, order = 0.0, np.zeros(N), np.zeros(N), iter(range(N))
     for j in range(N):
         if u[j] > 0:
@@ -380,7 +381,7 @@ def test_a_few_branches_need_no_source():
     exec("def f(t, dt, u, p):\n assert u[0] < 90\n return u * 2 if p['a'] > 0 and u[1] > 0 else np.roll(u, 1)", names)
     recording_equals(names["f"])
     exec("def f(t, dt, u, p):\n return np.array([x if x > 0 else 0 for x in u])", names)
-    with pytest.raises(tw.TdbCurError, match="source cannot be read.*in a file"):
+    with pytest.raises(tw.InputError, match="source cannot be read.*in a file"):
         recording_equals(names["f"])
 
 
@@ -483,7 +484,7 @@ def test_samples_that_fail_a_check_of_their_parameters_are_named():
             raise ValueError("unstable")
         return spreads(u, p["k"])
 
-    with pytest.raises(tw.TdbCurError, match=r'(?s)error for sample 299 \(k = 0.4\).*if p\["k"\] > 0.399'):
+    with pytest.raises(tw.InputError, match=r'(?s)error for sample 299 \(k = 0.4\).*if p\["k"\] > 0.399'):
         tw.solve(Traced(step=step), (0, 9), HILL, RATES, dt=1)
 
 
@@ -542,7 +543,10 @@ def test_an_implicit_step_may_branch(step):
     meets_tol(step, HILL, RATES, 1, 6)
 
 
-def test_a_solver_that_would_be_slower_is_told_so_before_the_run():
+def test_a_solver_that_would_be_slower_is_told_so_before_the_run(monkeypatch):
+    monkeypatch.setattr("time.process_time", itertools.count(0, 1e-2).__next__)  # for each recording
+    monkeypatch.setattr("timeit.repeat", lambda *_, **__: [1e-5])  # for a plain call
+
     def step(t, dt, u, p):
         return spreads(u, p["k"]) + TABLE[int(t) % 30 : int(t) % 30 + 2].mean() / 100
 
@@ -601,5 +605,5 @@ def test_nan_cells_under_a_right_hand_side(scheme):
     ],
 )
 def test_nan_cells_that_matter_are_refused(step, y0, message):
-    with pytest.raises(tw.TdbCurError, match=message):
+    with pytest.raises(tw.InputError, match=message):
         tw.solve(Traced(step=step), (0, 5), y0, RATES, dt=1)

@@ -335,7 +335,7 @@ def asks_for_the_type(t, dt, u, p):  # HERE
 @pytest.mark.parametrize(
     ("step", "message"),
     [
-        (iterates_to_convergence, "a loop that ends on a test of the state.*fixed number of turns"),
+        (iterates_to_convergence, "a loop that ends on a test of the state.*fixed number of iterations"),
         (keeps_some_cells, "more than 64 ways.*lists of other lengths"),
         (adds_at_a_cell, r"an index or a mask that depends on a parameter.*np.arange\(n\) == i"),
         (branches_late, "numpy.sort, used on the state.*Sealed"),
@@ -352,13 +352,13 @@ def asks_for_the_type(t, dt, u, p):  # HERE
         (takes_its_own_step, "a step size that differs by sample"),
         (inverts_with_a_parameter, r"inv of a matrix that depends on a parameter.*write solve\(A, b\)"),
         (indexes_by_the_state, "mask that depends on the state.*np.where"),
-        (loops_over_the_grid, "more than 20,000 operations.*reads what the turn before wrote"),
+        (loops_over_the_grid, "more than 20,000 operations.*reads what the one before wrote"),
         (asks_for_the_type, "other numbers than it does"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_what_cannot_be_recorded_is_refused_at_its_line(step, message):
-    with pytest.raises(tw.TdbCurError, match=rf"(?s)test_traced.py, line \d+: cannot record.*{message}.*# HERE"):
+    with pytest.raises(tw.InputError, match=rf"(?s)test_traced.py, line \d+: cannot record.*{message}.*# HERE"):
         solve(step)
     assert np.zeros is zeros
 
