@@ -99,7 +99,7 @@ def costly() -> bool:
     start = time.process_time()
     exact = [alone(j) for j in range(TIMED // 2)]
     before, first = time.process_time(), next(calls)
-    solution = tw.solve(Patches(step, 1, fields), (0, STEPS), y0, samples, dt=1, tol=TOL, progress=False)
+    solution = tw.solve(Patches(step, 1, fields, costly=True), (0, STEPS), y0, samples, dt=1, tol=TOL, progress=False)
     ours, made = time.process_time() - before, next(calls) - first - 1
     exact += [alone(j) for j in range(TIMED // 2, TIMED)]
     whole = (time.process_time() - start - ours) / TIMED * MANY

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from tdbcur_adapters.arguments import function, positive
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.legacy.executable import Executable, OnOneGrid
 from tdbcur_wrap import InputError, hookimpl
@@ -20,11 +21,13 @@ class Sealed:
         a dict of fields. It may be an `Executable`.
     coarse : callable, optional
         A low-fidelity version of the same model, on any grid. It is run only if it pays.
+    coarse_cost : float, optional
+        The time of a coarse run over that of a fine one. By default it is judged from the sizes of their results.
 
     Raises
     ------
     InputError
-        If either is not a function.
+        If a model is not a function, or `coarse_cost` is not between 0 and 1.
 
     Examples
     --------
@@ -34,7 +37,12 @@ class Sealed:
     array([2., 4.])
     """
 
-    def __init__(self, fine: Run, coarse: Run | None = None) -> None:
+    def __init__(self, fine: Run, coarse: Run | None = None, *, coarse_cost: float | None = None) -> None:
+        self.coarse_cost = None if coarse_cost is None else positive("coarse_cost", coarse_cost)
+        if self.coarse_cost and (self.coarse_cost >= 1 or coarse is None):
+            raise InputError(
+                f"coarse_cost is {coarse_cost!r}. Give a share of a fine run below 1, with a coarse model."
+            )
         self._runs = [_checked("fine", fine)]
         if coarse is not None:
             self._runs.append(_checked("coarse", coarse))
@@ -66,6 +74,5 @@ class _Coarse:
 
 
 def _checked(name: str, run: Run) -> Run:
-    if not callable(run):
-        raise InputError(f"{name} is {type(run).__name__}. Give a function (params, times), or an Executable.")
+    function(name, run, "a function (params, times), or an Executable")
     return OnOneGrid(run) if type(run) is Executable else run

@@ -29,7 +29,9 @@ def open_problem(path: Path) -> Problem | None:
         return None
     study = _loaded(path)
     needed = "t_span", "samples", *(["fine"] if "coarse" in study or "program" not in study else [])
-    _require_keys(f"{path}", study, ("t_span", "samples", "random_fields", "program", *MODELS, *OPTIONS), needed)
+    _require_keys(
+        f"{path}", study, ("t_span", "samples", "random_fields", "program", "coarse_cost", *MODELS, *OPTIONS), needed
+    )
     own = glob.escape(path.name)
     with contextlib.chdir(path.parent):
         fields = _random_fields(path, study.get("random_fields", {}))
@@ -38,7 +40,8 @@ def open_problem(path: Path) -> Problem | None:
             for name in MODELS[: 1 + ("coarse" in study)]
         ]
     options = {name: study[name] for name in OPTIONS if name in study}
-    return Problem(Sealed(*programs), study["t_span"], None, _samples(path, study["samples"], fields), None, options)
+    solver = Sealed(*programs, coarse_cost=study.get("coarse_cost"))
+    return Problem(solver, study["t_span"], None, _samples(path, study["samples"], fields), None, options)
 
 
 def _loaded(path: Path) -> dict[str, Any]:
