@@ -75,10 +75,10 @@ def _unrepresented(draft: Draft, allowed: float, columns: list[int]) -> list[int
 
 def _error(draft: Draft, tracks: list[Track]) -> float:
     """Of the rows, as a relative root mean square over `tracks`, at the end of the worst leg."""
-    basis, errors = draft.basis, []
-    start, _ = basis.coefficients(np.array([track.states[0] for track in tracks]).T), draft.reduced
+    basis, rows, errors = draft.basis, draft.reduced, []
+    start = basis.coefficients(np.array([track.states[0] for track in tracks]).T)
     try:
-        ends = draft.march(start, draft.legs, np.array(samples_of(tracks)))
+        ends = rows.march(draft.setup.stepper, start, draft.legs, np.array(samples_of(tracks)))[0]
     except NonFiniteError:
         return np.inf
     for ours, stop in zip(ends, draft.stops, strict=True):
@@ -96,9 +96,10 @@ def _missed(draft: Draft, columns: list[int]) -> list[int]:
     checked = np.array([j for j in draft.source.edge if j not in columns][: CHECKS_PER_STEP * len(steps)], np.intp)
     if not len(checked):
         return []
+    start, last = draft.left @ draft.start.Y[checked].T, steps[-1][0]
     try:
-        before, ours = draft.march(draft.left @ draft.start.Y[checked].T, [steps[:-1], steps[-1:]], checked)
-        state, last = (basis.vectors @ before).astype(setup.model.dtype), steps[-1][0]
+        before, ours = draft.reduced.march(setup.stepper, start, [steps[:-1], steps[-1:]], checked)[0]
+        state = (basis.vectors @ before).astype(setup.model.dtype)
         truth = setup.runs.march(checked, state, last, setup.clock.after(last, 1))
     except NonFiniteError as error:
         return [error.sample]

@@ -30,9 +30,10 @@ def run_full(
     for samples, block in chain([] if done is None else [(np.arange(done.shape[2]), done)], blocks):
         if values is None:
             _require_room(len(block), block.shape[1], count, block.dtype)
-            values = np.zeros((*block.shape[:2], count), block.dtype)
+            values = block if len(samples) == count else np.zeros((*block.shape[:2], count), block.dtype)
         values = values.astype(np.result_type(values, block), copy=False)
-        values[..., samples] = block
+        if values is not block:
+            values[..., samples] = block
         if block is not done:
             report(values[..., : samples[-1] + 1])
     assert values is not None

@@ -105,6 +105,17 @@ class Model(Caller):
         return self, text
 
 
+class Implicit(Model):
+    """The base of the kinds whose steps solve a system."""
+
+    agreement_power = 0.4  # a solve magnifies round-off: 5e-7 in double precision
+    causes_of_nan = "A singular system does that. "
+    refusals = {"classic": "The classic method has no rows for a step that solves a system. Use method='windowed'."}
+
+    def check_rows(self, call: Call, other: Array, thorough: bool, rng: np.random.Generator) -> None:
+        """No row of the result can be computed from a few others."""
+
+
 def make_model(
     solver: object, samples: Samples, layout: Layout, dtype: np.dtype[Any], tableau: Tableau, *, need_rows: bool = False
 ) -> Model:

@@ -1,7 +1,7 @@
 """The arguments of `solve` and `solve_full`, checked as far as they can be without the solver."""
 
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,9 +33,6 @@ class Settings:
     @property
     def thresholds(self) -> tuple[float, float] | None:
         return self.options.thresholds if isinstance(self.options, Classic) else None
-
-    def describe(self) -> dict[str, Any]:
-        return asdict(self)
 
     def tol_left(self, step_errors: Array) -> float | None:
         """What time stepping has left of `tol`."""

@@ -1,7 +1,7 @@
 """The route through `loop`: put together the method, the estimator and the controller that serve a model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -107,7 +107,7 @@ def _make_loop(setup: Setup, recipe: Recipe, settings: Settings) -> Loop:
 
 def _through_loop(run: Run, recipe: Recipe, settings: Settings) -> Answer:
     setup, clock = run.setup, run.setup.clock
-    run.resume(settings.describe())
+    run.resume(asdict(settings))
     if run.latest.done is not None:
         return run.fall_back(run.latest.reason)
     loop = _make_loop(setup, recipe, settings)
@@ -168,7 +168,7 @@ def _answer(setup: Setup, settings: Settings, history: History, kept: tuple[Kept
     )
     return Answer(
         settings.method,
-        settings.describe(),
+        asdict(settings),
         np.array([each.t for each in kept]),
         np.array([each.estimate for each in kept]),
         [shaped(*newest(each.state, layout.size).unscaled(), setup.layout_at(each.t, layout)) for each in kept],

@@ -144,7 +144,8 @@ class Setup:
 
     def whole(self, samples: Index) -> Array:
         """`samples` at every kept time: (times, n, k)."""
-        runs, reviews, kept = self.runs, self.pilots.reviews, []
+        runs, reviews = self.runs, self.pilots.reviews
+        kept = np.empty((len(self.times), self.model.size, len(samples)), self.model.dtype)
         state, start, own = self.initial.columns(samples), self.clock.start, np.isin(samples, self.runs.remembered)
         for t in sorted({*self.times.tolist(), *reviews, *(runs.awaited if own.any() else ())}):
             state, start = runs.onward(samples, state, start, t), t
@@ -153,8 +154,8 @@ class Setup:
             if own.any() and t in runs.awaited:
                 runs.put(samples[own], t, state[:, own])
             if t in self.times:
-                kept.append(state)
-        return np.array(kept)
+                kept[self.times.searchsorted(t)] = state
+        return kept
 
     def many(self, hook: str, samples: Index, skipping: bool) -> list[WholeRun | Exception]:
         """With `skipping`, a run that fails gives its error. Otherwise that is raised."""

@@ -108,10 +108,6 @@ class Draft:
         self.source.require_room(others + tracks, self.steps)
         return tracks
 
-    def march(self, coefficients: Array, legs: list[list[Step]], samples: Index) -> list[Array]:
-        """The `coefficients` of a few samples after each leg."""
-        return self.reduced.march(self.setup.stepper, coefficients, legs, samples)[0]
-
     def results(self) -> list[Rebuilt]:
         """The ensemble at the end of each leg."""
         pool, count, rows = self.setup.pool, len(self.start.Y), self.reduced

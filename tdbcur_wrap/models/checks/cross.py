@@ -8,6 +8,7 @@ from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import HookError
 from tdbcur_wrap.models.caller import Caller
 from tdbcur_wrap.models.checks.agreement import AUDIT_SLACK, Call, allowance, differing
+from tdbcur_wrap.models.checks.hooks import roughened
 from tdbcur_wrap.models.initial import Initial
 
 ROUGHNESS = 1e-2
@@ -44,11 +45,9 @@ def check_cross(model: Caller, initial: Initial, steps: list[Step], *, thorough:
 
 def rough_factors(model: Caller, start: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """U, S and Y of an ensemble whose samples are random blends of `start` (n, k), roughened."""
-    peaks = model.layout.peaks(start)
-    direction = 0.1 * model.layout.spread(np.where(peaks > 0, peaks, 1)) - start
-    U = start + ROUGHNESS * rng.random(start.shape) * direction
+    U = roughened(model, start, ROUGHNESS * rng.random(start.shape))
     Y = rng.dirichlet(np.ones(start.shape[1]), model.samples.count)
-    return U.astype(model.dtype), np.ones(start.shape[1], np.finfo(model.dtype).dtype), Y.astype(model.dtype)
+    return U, np.ones(start.shape[1], np.finfo(model.dtype).dtype), Y.astype(model.dtype)
 
 
 def audit_cross(model: Caller, call: Call, rows: Index, on_rows: Array) -> None:

@@ -71,15 +71,18 @@ def some_samples(model: Caller, most: int, rng: np.random.Generator) -> Batch:
     return model.samples.batch(np.sort(rng.choice(count, min(count, most), replace=False)))
 
 
+def roughened(model: Caller, start: Array, shares: Array) -> Array:
+    """Each value moved by its share towards a tenth of its field's peak. It stays positive, or in [0, 1], if it was."""
+    peaks = model.layout.peaks(start)
+    return (start + shares * (0.1 * model.layout.spread(np.where(peaks > 0, peaks, 1)) - start)).astype(model.dtype)
+
+
 def rough_call(
     model: Caller, t: float, dt: float, batch: Batch, start: Array, rng: np.random.Generator
 ) -> tuple[Call, Array]:
     """A call on a roughened state, and a second state that the solver also accepts."""
-    peaks = model.layout.peaks(start)
-    # Moving each value towards a tenth of its field's peak keeps it positive, or in [0, 1], if it was.
-    direction = 0.1 * model.layout.spread(np.where(peaks > 0, peaks, 1)) - start
     for size in ROUGHNESS:
-        states = [(start + size * rng.random(start.shape) * direction).astype(model.dtype) for _ in range(2)]
+        states = [roughened(model, start, size * rng.random(start.shape)) for _ in range(2)]
         try:
             results = [blaming(model, model.columns, t, dt, state, batch).copy() for state in states]
         except Exception as error:

@@ -11,7 +11,14 @@ from tdbcur_wrap.errors import HookError, TdbCurError
 from tdbcur_wrap.linalg.sparsity import Function, Sparsity, find_sparsity
 from tdbcur_wrap.models.caller import Caller
 from tdbcur_wrap.models.checks.agreement import AGREEMENT_POWER, AUDIT_SLACK, differing, narrow_adjacency
-from tdbcur_wrap.models.checks.hooks import THOROUGH_SAMPLES, THOROUGH_TIMES, rough_call, row_groups, some_samples
+from tdbcur_wrap.models.checks.hooks import (
+    THOROUGH_SAMPLES,
+    THOROUGH_TIMES,
+    rough_call,
+    roughened,
+    row_groups,
+    some_samples,
+)
 from tdbcur_wrap.models.initial import Initial
 from tdbcur_wrap.models.jacobians import WholeJacobians, of_one
 from tdbcur_wrap.sampling.samples import Batch
@@ -33,9 +40,7 @@ def sparsity_of(model: Caller, whole: Callable[..., Array], initial: Initial, cl
             batch = some_samples(model, 1, rng)
             start = initial.columns(batch.columns)
             function = partial(whole, t, dt, batch.columns[0], start[:, 0])
-            peaks = model.layout.peaks(start)
-            direction = 0.1 * model.layout.spread(np.where(peaks > 0, peaks, 1)) - start
-            pair = (start + 0.5 * rng.random((len(start), 2)) * direction).astype(model.dtype)
+            pair = roughened(model, start, 0.5 * rng.random((len(start), 2)))
             if not _accepts(function, pair):
                 call, other = rough_call(model, t, dt, batch, start, rng)
                 pair = np.hstack([call.state, other])

@@ -11,11 +11,10 @@ from tdbcur_wrap.base.arrays import Array, Index, joined
 from tdbcur_wrap.errors import SolveError
 from tdbcur_wrap.linalg.newton import Residual, newton
 from tdbcur_wrap.models.caller import Solutions
-from tdbcur_wrap.models.implicit import Implicit
 from tdbcur_wrap.models.initial import Initial, Levels
 from tdbcur_wrap.models.jacobians import NOISE_POWER, WholeJacobians, of_one
 from tdbcur_wrap.models.meter import Meter
-from tdbcur_wrap.models.model import Model
+from tdbcur_wrap.models.model import Implicit, Model
 from tdbcur_wrap.models.schemes import Scheme
 from tdbcur_wrap.sampling.samples import Batch, runs
 
