@@ -43,6 +43,7 @@ def compiled(monkeypatch):
         lambda: course_codes.problem(course_codes.shallow_water, 12, 50, 30),
     ],
 )
+@pytest.mark.long
 def test_a_run_is_the_same_with_and_without_numba(make, compiled, monkeypatch):
     fast, full = run(make(), rank=6), run(make(), tw.solve_full)
     used = len(compiled)
@@ -143,6 +144,7 @@ def test_a_function_whose_recording_differs_keeps_running_itself(compiled):
 
 
 @pytest.mark.parametrize("numba", ["kept on disk", "absent"])
+@pytest.mark.long
 def test_another_process(numba, tmp_path):
     code = f"""
 import sys, numpy as np

@@ -72,6 +72,7 @@ def mixed_with_a_solve():
 @pytest.mark.parametrize(
     "make", [fourier_burgers, chebyshev_allen_cahn, schrodinger, held_as_coefficients, mixed_with_a_solve]
 )
+@pytest.mark.long
 def test_tol_is_met_against_the_full_model(make):
     meets_tol(make(), 1e-3, 1e-6)
 

@@ -140,6 +140,7 @@ def cahn_hilliard_3d():
 
 
 @pytest.mark.parametrize("make", [burgers_2d, cahn_hilliard_3d])
+@pytest.mark.long
 def test_tol_is_met_against_the_full_model(make):
     meets_tol(make(), 1e-4)
 

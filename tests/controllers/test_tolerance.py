@@ -28,6 +28,7 @@ LAPLACIAN = scipy.sparse.csr_array(N**2 * (np.roll(np.eye(N), 1, 0) - 2 * np.eye
         ("plume_2d", (1e-4,)),
     ],
 )
+@pytest.mark.long
 def test_tol_holds_with_a_fair_estimate_and_a_modest_rank(name, tolerances):
     for outcome in measure(name, 0, tolerances):
         assert outcome.sound and outcome.error <= 1 and not outcome.ran_in_full, outcome

@@ -65,6 +65,7 @@ def test_an_explicit_run_needs_no_gesdd(gesdd_fails, method):
     assert relative(run(problem, tol=1e-3, method=method).final, exact) < 1e-3
 
 
+@pytest.mark.long
 def test_an_implicit_run_needs_no_gesdd(gesdd_fails):
     step, y0, samples, dt, steps = implicit_cases.aquifer(150, n=16, d=4)
     meets_tol(tw.Problem(Traced(step=step), (0, dt * steps), y0, samples, dt), 1e-3)

@@ -19,7 +19,8 @@ def toy_error(make, rank, dt):
     return relative(run(problem, rank=rank, witnesses=0, method=tw.Classic(extra_rows=10)).final, exact)
 
 
-@pytest.mark.parametrize("rank", [8, 16, pytest.param(30, marks=pytest.mark.long)])
+@pytest.mark.parametrize("rank", [8, 16, 30])
+@pytest.mark.long
 def test_the_toy_error_is_the_best_possible(rank):
     assert toy_error(toy, rank, 1e-3) == pytest.approx(2.0**-rank, rel=0.1)
 

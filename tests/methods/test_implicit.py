@@ -470,3 +470,23 @@ def test_a_span_has_the_singular_values_of_its_snapshots(dtype):
     modes, found = span.modes(1e-10)
     assert_allclose(2 * found, sizes[: len(found)], rtol=1e-3)
     assert 30 < len(found) < 36 and np.abs(modes.conj().T @ modes - np.eye(len(found))).max() < 1e-13
+
+
+def test_a_draft_is_revised_before_every_sample_takes_its_window(monkeypatch):
+    drafts, passes, tracks, results = set(), [], Draft.tracks, Draft.results
+    monkeypatch.setattr(Draft, "tracks", lambda self, *given: drafts.add(self) or tracks(self, *given))
+    monkeypatch.setattr(Draft, "results", lambda self: passes.append(self) or results(self))
+    problem = problem_of(*cases.aquifer(300, 16))
+    solution = run(problem, tol=1e-2)
+    assert relative(solution.final, run(problem, tw.solve_full).final.to_dense()) < 1e-2
+    assert len(drafts) > 2 and len(passes) == solution.stats.windows == 1 and not solution.stats.redone_windows
+    assert len(passes[0].plan.revision.columns) == max(len(each.plan.revision.columns) for each in drafts)
+
+
+def test_halved_windows_meet_tol_at_every_kept_time():
+    problem = problem_of(*cases.soil(150, 200))
+    times = np.linspace(0, problem.t_span[1] / 3, 6)
+    solution = run(problem, tol=1e-3, t_eval=times, method=tw.Windowed(memory=2e5))
+    full = run(problem, tw.solve_full, t_eval=times)
+    assert solution.stats.method == "windowed" and solution.stats.windows > 6
+    assert all(relative(solution.at(t), full.at(t).to_dense()) < 1e-3 for t in times[1:])

@@ -57,6 +57,7 @@ def workers(request):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long
 def test_workers_give_the_one_process_result(name, workers):
     alone, shared = run(PROBLEMS[name]), run(PROBLEMS[name], **workers)
     assert relative(shared.final, alone.final.to_dense()) < (
@@ -231,6 +232,7 @@ def killed_once(flag, hook):
 
 
 @pytest.mark.parametrize("hook", ["columns", "rows"])
+@pytest.mark.long
 def test_a_killed_worker_costs_a_retry(hook, workers, tmp_path):
     solution = run(ring(solver=killed_once(tmp_path / "died", hook)), **workers)
     assert (tmp_path / "died").exists() and relative(solution.final, EXACT) < 1e-4
@@ -270,6 +272,7 @@ def test_a_sample_that_always_crashes_is_named_and_no_process_is_left():
     assert not [each for each in psutil.Process().children() if "popen_loky" in " ".join(each.cmdline())]
 
 
+@pytest.mark.long
 def test_a_witness_that_always_crashes_is_named_though_it_runs_beside_other_work(workers, monkeypatch):
     if "executor" in workers:  # by default Dask tries each task four times, and retires a worker after 15 s
         monkeypatch.setattr(workers["executor"].cluster.scheduler, "allowed_failures", 0)
@@ -364,6 +367,7 @@ def test_the_command_joins_a_cluster(client, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore::ResourceWarning")
+@pytest.mark.long
 def test_a_lost_scheduler_ends_in_an_error_and_a_usable_checkpoint(tmp_path):
     flag, times, parent = tmp_path / "late", [], os.getpid()
 

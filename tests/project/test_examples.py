@@ -15,6 +15,7 @@ from tests.support.solvers import relative, run
 @pytest.mark.parametrize(
     "make", [lambda: hand_written_hooks.problem(100), lambda: unstructured_mesh.problem(150, nodes=800)]
 )
+@pytest.mark.long
 def test_an_example_meets_tol_against_the_full_model(make):
     problem = make()
     run(problem, tw.check)

@@ -37,6 +37,7 @@ def test_a_scheme_has_its_order(scheme, order):
 
 
 @pytest.mark.parametrize(("scheme", "order"), ORDERS[:4])
+@pytest.mark.long
 def test_the_rows_have_the_order_too(scheme, order):
     rates = {"k": np.linspace(1, 2, 80)}
     solver = Sparse(lambda t, u, ops, params: -params["k"] * u * u)
@@ -86,6 +87,7 @@ ADAPTERS = {
     ("adapter", "scheme"),
     [*((name, NAMES[i % 4]) for i, name in enumerate(ADAPTERS)), ("spectral", "sdirk4"), ("sparse", CROUZEIX)],
 )
+@pytest.mark.long
 def test_a_stiff_run_meets_tol(adapter, scheme):
     """dt is a hundred times the explicit limit."""
     samples = draws(100)
@@ -96,6 +98,7 @@ def test_a_stiff_run_meets_tol(adapter, scheme):
     assert max(relative(solution.at(t), full.at(t).to_dense()) for t in solution.t) < 1e-5
 
 
+@pytest.mark.long
 def test_fields_of_unlike_size_and_a_stiff_reaction():
     """Robertson's kinetics at each point, whose middle species is 1e-5 of the others."""
 

@@ -115,6 +115,7 @@ def exact_heat(t):
         ("backward-euler", 5e-2, 100),
     ],
 )
+@pytest.mark.long
 def test_auto_meets_tol_against_the_closed_form(scheme, tol, most_steps):
     what = Traced(rhs=heat), (0, 1), exact_heat(0)[:, 0], HEAT
     solution = tw.solve(*what, dt="auto", tol=tol, scheme=scheme, t_eval=TIMES)

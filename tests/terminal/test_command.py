@@ -66,6 +66,7 @@ def test_run_reports_progress_rank_work_and_the_true_error(tdbcur):
     assert figure(output, "speed-up") > 0
 
 
+@pytest.mark.long
 def test_verify_gives_the_true_error_of_the_groundwater_problem(tdbcur):
     Path("small.py").write_text("from tdbcur_problems.groundwater import groundwater\nit = groundwater(200, cells=12)")
     output, compared = (tdbcur(f"run small.py:it {flag}") for flag in ("--verify 200", "--compare"))

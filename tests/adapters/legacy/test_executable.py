@@ -205,6 +205,7 @@ def test_a_mistake_in_a_study_is_named(old, new, message, capsys):
 
 
 @needs_fortran
+@pytest.mark.long
 def test_the_fortran_program_meets_tol_from_few_runs_and_repeats_none(capsys):
     shutil.copytree(LEGACY, "legacy", ignore=shutil.ignore_patterns("tdbcur-runs"))
     subprocess.run(["gfortran", "-O2", "-o", "column", "column.f90"], cwd="legacy", check=True)

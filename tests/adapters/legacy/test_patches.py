@@ -41,6 +41,7 @@ def call_takes(monkeypatch):
     "make",
     [pytest.param(compiled_kernels.sediment, marks=needs_c), pytest.param(compiled_kernels.flame, marks=needs_fortran)],
 )
+@pytest.mark.long
 def test_a_compiled_kernel_meets_tol(make):
     meets_tol(make(samples=120), 1e-4)
 

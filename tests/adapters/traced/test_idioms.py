@@ -488,6 +488,7 @@ def test_samples_that_fail_a_check_of_their_parameters_are_named():
         tw.solve(Traced(step=step), (0, 9), HILL, RATES, dt=1)
 
 
+@pytest.mark.long
 def test_a_check_of_the_state_stops_a_true_sample_and_no_approximate_one():
     def step(t, dt, u, p, most):
         assert (u >= 0).all() and u.max() < most, "out of range"
@@ -539,6 +540,7 @@ def counts_its_solves(t, dt, u, p):
 
 
 @pytest.mark.parametrize("step", [solves_in_each_branch, assembles_with_branches, counts_its_solves])
+@pytest.mark.long
 def test_an_implicit_step_may_branch(step):
     meets_tol(step, HILL, RATES, 1, 6)
 

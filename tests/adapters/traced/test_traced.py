@@ -25,6 +25,7 @@ from tests.support.solvers import meets_tol, relative, run
 
 
 @pytest.mark.parametrize("make", [*course_codes.LOCAL, *course_codes.GLOBAL], ids=lambda make: make.__name__)
+@pytest.mark.long
 def test_a_course_code_has_exact_rows_and_meets_tol(make):
     """`check` compares the rows with the function's own, on every row and to round-off."""
     meets_tol(course_codes.problem(make, 12 if make is course_codes.lattice_boltzmann else 20, 120, 50), 1e-3)
