@@ -1,5 +1,6 @@
 """Seeded ensembles, for testing error control. The equation, the boundary, the inputs and `tol` are all drawn."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,33 @@ EQUATIONS = "heat", "transport", "burgers", "fisher", "allen_cahn", "wave", "two
 BOUNDARIES = {"periodic": "wrap", "insulated": "edge", "fixed": "constant"}
 LAWS = "uniform", "normal", "lognormal", "student"
 FIELDS = {"wave": ("height", "speed"), "two_species": ("fuel", "heat")}
+
+
+def random_field(rng: np.random.Generator, x: Any, inputs: int) -> Any:
+    """The modes of a field of about unit variance, at the points `x`. Each input enters it with even odds."""
+    waves = rng.integers(0, 2 + np.arange(inputs) // 2, (x.shape[1], inputs))
+    weights = (rng.random(inputs) < 0.5) / (1 + np.arange(inputs)) ** rng.uniform(0.5, 1.5)
+    weights[rng.integers(inputs)] += 0.3
+    return np.cos(2 * np.pi * (x @ waves + rng.random(inputs))) * weights / np.linalg.norm(weights)
+
+
+def random_bump(rng: np.random.Generator, x: Any, width: float) -> Any:
+    return np.exp(-(((x - rng.uniform(0.25, 0.75, x.shape[1])) / width) ** 2).sum(axis=1))
+
+
+def drawn_size(rng: np.random.Generator) -> tuple[tuple[int, int], float]:
+    """The numbers of samples and of inputs, and `tol`."""
+    size = int(rng.integers(500, 1200)), int(rng.choice([1, 2, 3, 5, 10, 20]))
+    return size, float(10 ** -rng.uniform(2, 6 if size[1] < 5 else 4))
+
+
+def drawn_inputs(rng: np.random.Generator, law: str, size: tuple[int, int]) -> Any:
+    return {
+        "uniform": rng.uniform(-1.7, 1.7, size),
+        "normal": rng.standard_normal(size),
+        "lognormal": 1.6 * (rng.lognormal(0, 0.5, size) - 1.13),
+        "student": 0.8 * rng.standard_t(4, size),
+    }[law]
 
 
 class Drawn:
@@ -24,16 +52,7 @@ class Drawn:
         shifted = [np.roll(padded, way, axis)[inner].ravel() for axis in range(len(shape)) for way in (1, -1)]
         self.stencil = np.array([np.arange(self.cells), *shifted])  # -1 is outside, where the state is zero
 
-        def field() -> Any:
-            """The modes of a field of about unit variance. Each input enters it with even odds."""
-            waves = rng.integers(0, 2 + np.arange(inputs) // 2, (len(shape), inputs))
-            weights = (rng.random(inputs) < 0.5) / (1 + np.arange(inputs)) ** rng.uniform(0.5, 1.5)
-            weights[rng.integers(inputs)] += 0.3
-            return np.cos(2 * np.pi * (x @ waves + rng.random(inputs))) * weights / np.linalg.norm(weights)
-
-        def bump(width: float) -> Any:
-            return np.exp(-(((x - rng.uniform(0.25, 0.75, len(shape))) / width) ** 2).sum(axis=1))
-
+        field, bump = partial(random_field, rng, x, inputs), partial(random_bump, rng, x)
         self.start, self.shaping = bump(rng.uniform(0.06, 0.2)), rng.choice([0, 0.1]) * field()
         self.coefficient, self.rate = rng.uniform(0.05, 0.4) * field(), rng.uniform(1, 5) / steps
         self.source, self.switch = (
@@ -89,14 +108,8 @@ def ensemble(seed: int) -> tuple[str, Problem]:
     """Its description, and the problem, with `tol` and `t_eval` among its options."""
     rng = np.random.default_rng([14, seed])
     equation, boundary, law = (str(rng.choice(list(each))) for each in (EQUATIONS, BOUNDARIES, LAWS))
-    size = int(rng.integers(500, 1200)), int(rng.choice([1, 2, 3, 5, 10, 20]))
-    tol, steps = float(10 ** -rng.uniform(2, 6 if size[1] < 5 else 4)), int(rng.integers(100, 400))
-    xi = {
-        "uniform": rng.uniform(-1.7, 1.7, size),
-        "normal": rng.standard_normal(size),
-        "lognormal": 1.6 * (rng.lognormal(0, 0.5, size) - 1.13),
-        "student": 0.8 * rng.standard_t(4, size),
-    }[law]
+    (size, tol), steps = drawn_size(rng), int(rng.integers(100, 400))
+    xi = drawn_inputs(rng, law, size)
     solver = Drawn(rng, equation, boundary, size[1], steps)
     options = {"tol": tol, "t_eval": np.rint(np.linspace(0, steps, rng.choice([2, 3, 6])))}
     about = f"{equation}, {boundary}, {size[1]} {law} inputs"

@@ -35,6 +35,7 @@ def solve(
     progress: bool | None = None,
     weights: Any = None,
     on_failure: str = "raise",
+    relative_to: str | None = None,
 ) -> Solution:
     """Run `solver` for every sample, by advancing a few samples and a few rows.
 
@@ -86,6 +87,11 @@ def solve(
         statistic's default.
     on_failure : {"raise", "skip"}
         For whole runs: "skip" leaves out a sample whose run fails.
+    relative_to : {"state", "spread"}, optional
+        What `tol` is a share of: the ensemble's norm, or its *spread*, which is the norm of the ensemble less its mean.
+        By default the error is within `tol` of the state and also within 5% of the spread. That second bound is
+        dropped, with a warning, where it would end in an error or in running every sample. A field with no spread is
+        judged by its state.
 
     Returns
     -------
@@ -110,8 +116,8 @@ def solve(
     Warns
     -----
     TdbCurWarning
-        If every sample had to be run, if `tol` is used with `witnesses=0`, or if the estimated error at a fixed rank is
-        above 0.1.
+        If every sample had to be run, if the bound on the spread is dropped, if small quantities in a vector miss `tol`,
+        if `tol` is used with `witnesses=0`, or if the estimated error at a fixed rank is above 0.1.
 
     Examples
     --------
@@ -122,7 +128,10 @@ def solve(
     >>> sol.final.mean()[:3].round(3)
     array([0.632, 0.632, 0.632])
     """
-    settings, problem = make_settings(method, tol, rank, witnesses, seed), Problem(solver, t_span, y0, samples, dt)
+    settings, problem = (
+        make_settings(method, tol, rank, witnesses, seed, relative_to),
+        Problem(solver, t_span, y0, samples, dt),
+    )
     return solved(
         Request(problem, settings, t_eval, scheme, weights, workers, executor, checkpoint, progress, on_failure)
     )

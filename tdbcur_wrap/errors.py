@@ -84,10 +84,13 @@ class ToleranceError(TdbCurError):
 
 
 class NoLowRank(Exception):
-    """Ends a low-rank run, which would need `rank` or more. It never reaches the user."""
+    """Ends a low-rank run, which would go on at `rank` or more. It never reaches the user.
 
-    def __init__(self, rank: int) -> None:
-        self.rank = rank
+    It is `unstable` if the rows failed whatever was tried, and not just too dear.
+    """
+
+    def __init__(self, rank: int, *, unstable: bool = False) -> None:
+        self.rank, self.unstable = rank, unstable
 
 
 class WorkerError(TdbCurError):

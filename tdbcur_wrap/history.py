@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import MOST_STEPS, Clock, Step
+from tdbcur_wrap.arguments.error_norm import STATE, ErrorNorm
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors
@@ -52,6 +53,7 @@ class Plan:
     pinned: tuple[int, ...] = ()  # samples that must be columns. They count in the rank
     accuracy: float = 0.0  # for a method that finds its own rank: the relative error that it may add
     revision: Revision = Revision()
+    norm: ErrorNorm = STATE  # what errors are relative to
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,10 @@ class RestorePoint:
     t: float
     state: Factors
     row_residual: Array  # (s,): each sample's squared residual on the sampled rows, summed since the start
-    norms: Array  # (fields,): each field's norm, or a recent larger one, since a field may pass through zero
+    norms: Array  # (fields,): what each one's error is relative to, or a recent larger norm: it may pass through zero
     error: float = 0.0  # the upper estimate of the error, over `norms`
     reference: Array | None = None  # for samples that interact: the reference run's left factor above its right
+    strictness: float = 1.0  # the least of `norms` over the field's own norm, and at most one
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +85,9 @@ class Measure:
     """An estimator's verdict on a window. Errors are relative, for the worst field, and NaN if unmeasured."""
 
     point: RestorePoint
-    estimate: float
-    upper: float  # the estimate with its own scatter added
+    estimate: float  # relative to the state
+    upper: float  # in the plan's norm, with the estimate's own scatter added
+    over_spread: float = np.nan  # the estimate, relative to the spread
     outside: float = 0.0  # the error that this window made, outside the span of its columns
     inside: float = 0.0  # and inside it
     blamed: tuple[int, ...] = ()  # samples that carry much of the error
@@ -100,6 +104,7 @@ class Kept:
     estimate: float
     rows: Index
     columns: Index
+    over_spread: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +134,9 @@ class History:
     def accepted(self, window: Window, measure: Measure, clock: Clock, most_points: int) -> "History":
         result, kept, trace = window.result, self.kept, self.trace
         if window.end == clock.kept[len(kept)]:
-            kept += (Kept(window.end, result.state, measure.estimate, result.rows, result.columns),)
+            kept += (
+                Kept(window.end, result.state, measure.estimate, result.rows, result.columns, measure.over_spread),
+            )
         if not window.steps:  # the first restore point keeps the modes that this result has dropped
             return replace(self, kept=kept)
         if not trace or window.end == clock.kept[-1] or clock.share(trace[-1].t, window.end) * TRACE_POINTS >= 1:
@@ -157,6 +164,7 @@ class Saved:
     control: Any = None
     done: Array | None = None
     reason: str = ""  # for running every sample
+    relaxed: bool = False  # whether the default bound on the error over the spread has been dropped
 
 
 def _thinned(points: tuple[RestorePoint, ...], most: int) -> tuple[RestorePoint, ...]:

@@ -41,6 +41,11 @@ class Checkpoint:
         return decode(from_format_1(found, setup, settings) if self._version == 1 else found, setup), found["spent"]
 
     @property
+    def predates_spread(self) -> bool:
+        """Whether its steps were chosen with no regard for the spread."""
+        return 0 < self._version < 3
+
+    @property
     def due(self) -> bool:
         return time.monotonic() >= self._due
 

@@ -17,7 +17,13 @@ Record = dict[str, Any]
 
 # For each type: the name in the file, and the attribute that it holds.
 FIELDS: dict[type, dict[str, str]] = {
-    Saved: {"history": "history", "controller": "control", "finished_samples": "done", "fallback_reason": "reason"},
+    Saved: {
+        "history": "history",
+        "controller": "control",
+        "finished_samples": "done",
+        "fallback_reason": "reason",
+        "spread_bound_dropped": "relaxed",
+    },
     History: {
         "restore_points": "points",
         "results": "kept",
@@ -35,8 +41,16 @@ FIELDS: dict[type, dict[str, str]] = {
         "field_norms": "norms",
         "upper_error": "error",
         "reference_run": "reference",
+        "strictness": "strictness",
     },
-    Kept: {"time": "t", "factors": "state", "error_estimate": "estimate", "rows": "rows", "columns": "columns"},
+    Kept: {
+        "time": "t",
+        "factors": "state",
+        "error_estimate": "estimate",
+        "rows": "rows",
+        "columns": "columns",
+        "error_over_spread": "over_spread",
+    },
     Reading: {"time": "t", "singular_values": "S", "error_estimate": "estimate"},
     Factors: {"U": "U", "S": "S", "Y": "Y", "row_scale": "scale"},
     Control: {
@@ -53,6 +67,8 @@ FIELDS: dict[type, dict[str, str]] = {
         "pinned_samples": "pinned",
     },
 }
+# An older file lacks these, and they take their defaults.
+SINCE_FORMAT_3 = {"spread_bound_dropped", "strictness", "error_over_spread"}
 # The type of the record, or of each record, under a name.
 NESTED = {
     "history": History,
@@ -81,7 +97,8 @@ def decode(record: Record, setup: Setup) -> Saved:
 
 def from_format_1(old: Record, setup: Setup, settings: Record) -> Record:
     """It counted time in steps, and each restore point held its own full runs. The controller starts afresh."""
-    run = dict.fromkeys(FIELDS[Saved]) | {"finished_samples": old.get("done"), "fallback_reason": old.get("reason", "")}
+    run: Record = {"history": None, "controller": None}
+    run |= {"finished_samples": old.get("done"), "fallback_reason": old.get("reason", "")}
     if not (journal := old.get("journal")):
         return {"run": run, "full_runs": ()}
 
@@ -124,4 +141,5 @@ def _built(kind: type | None, record: Any) -> Any:
         return record
     if isinstance(record, tuple):
         return tuple(_built(kind, each) for each in record)
-    return kind(**{attribute: _built(NESTED.get(name), record[name]) for name, attribute in FIELDS[kind].items()})
+    names = (name for name in FIELDS[kind] if name in record or name not in SINCE_FORMAT_3)
+    return kind(**{FIELDS[kind][name]: _built(NESTED.get(name), record[name]) for name in names})

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import Clock
+from tdbcur_wrap.arguments.error_norm import STATE, ErrorNorm
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.history import History, Measure, Plan, RestorePoint, Revision, Shortfall, Window
@@ -76,7 +77,8 @@ class Control:
 def inherited(history: History, measure: Measure) -> bool:
     """Whether the error grew by far more than the window made, and yet too smoothly for that to be something new."""
     before = history.now.error
-    return bool(0 < 2 * np.hypot(measure.outside, measure.inside) < measure.point.error - before < 30 * before)
+    own = np.hypot(measure.outside, measure.inside) / measure.point.strictness
+    return bool(0 < 2 * own < measure.point.error - before < 30 * before)
 
 
 @dataclass(frozen=True)
@@ -86,23 +88,24 @@ class Steering:
     least_oversampling: int
     window: int  # the most steps in one
     drafts: bool  # whether the method's windows are drafts, which are cut to the plan's accuracy and not to its rank
+    norm: ErrorNorm = STATE
 
     def plan(self, state: Control, history: History) -> Plan:
         now = history.now
         if not self.drafts:
-            rank = state.rank or _rank_for(np.append(now.state.S, 0), self._share(state, now) / state.gain) + 2
-            return Plan(rank + len(state.pinned), state.oversampling, state.pinned)
+            rank = state.rank or _rank_for(np.append(now.state.S, 0), self._cut(state, now)) + 2
+            return Plan(rank + len(state.pinned), state.oversampling, state.pinned, norm=self.norm)
         tol, left = self.tol / state.margin**2, max(1 - (now.error / (LIMIT * self.tol)) ** 2, LEAST_LEFT)
         rank = now.state.rank if len(history.points) > 1 else max(1, rank_for(now.state.S, tol / 1000))
         length = min(self.window, state.revision.longest) / max(self.clock.total - self.clock.position(now.t), 1)
         accuracy = ACCURACY * tol * min(1, length) ** SHARE_POWER * left**0.5
-        return Plan(rank + len(state.pinned), 0, state.pinned, accuracy, state.revision)
+        return Plan(rank + len(state.pinned), 0, state.pinned, accuracy, state.revision, self.norm)
 
     def error(self, window: Window, measure: Measure) -> float:
         """The columns may show an effect that no validation sample feels, unless others were held out to test them."""
         if self.drafts:
             return measure.point.error
-        last = last_mode(window.result.state.S) * bool(window.steps)
+        last = last_mode(window.result.state.S) * bool(window.steps) / measure.point.strictness
         return UNCHECKED_GAIN * last if np.isnan(measure.upper) else max(measure.point.error, last)
 
     def revised(self, state: Control, t: float, plan: Plan, short: Shortfall) -> Control:
@@ -117,7 +120,7 @@ class Steering:
         if not short.too_long and revision.refinements <= REFINEMENTS:
             return replace(state, revision=revision)
         if short.steps == 1:
-            raise NoLowRank(short.modes)
+            raise NoLowRank(short.modes, unstable=not short.too_long)
         until = max(state.short_until, self.clock.after(t, short.steps))
         return replace(state, revision=Revision(longest=(short.steps + 1) // 2), short_until=until)
 
@@ -149,7 +152,7 @@ class Steering:
         modes = 1 + 3 * before.numerical_rank // 4
         growth = np.clip(last_mode(S[:modes]) / last_mode(before.S[:modes]), 1, MOST_GROWTH)
         growth = MOST_GROWTH if 2 * before.numerical_rank <= len(S) and modes < len(S) else growth
-        cut = max(self._share(state, measure.point) / state.gain, last_mode(S) / DEEPER)
+        cut = max(self._cut(state, measure.point), last_mode(S) / DEEPER)
         return replace(state, rank=max(_rank_for(S, cut / growth), 7 * len(S) // 8))
 
     def restarted(self, state: Control, history: History, point: int, plan: Plan, window: Window | None) -> Control:
@@ -157,7 +160,7 @@ class Steering:
         start, rank = history.points[point], state.rank
         later = [each.S for each in history.trace if each.t > start.t] + ([window.result.state.S] if window else [])
         if later:
-            rank = _rank_for(later[0], self._share(state, start) / state.gain)
+            rank = _rank_for(later[0], self._cut(state, start, *history.points[point:]))
             rank = max(rank, len(later[0]) - len(plan.pinned) + state.failures)
         return replace(state, rank=rank, retried=np.inf)
 
@@ -168,7 +171,10 @@ class Steering:
             return state
         gain = max(own / last_mode(window.result.state.S[: plan.rank - len(plan.pinned)]), LEAST_GAIN)
         gain = state.gain * min(gain / state.gain, 100) ** (0.5 if gain > state.gain else 0.3)
-        ratio, rows = measure.inside / max(measure.outside, self.tol / 1000), plan.oversampling
+        ratio, rows = (
+            measure.inside / max(measure.outside, self.tol * measure.point.strictness / 1000),
+            plan.oversampling,
+        )
         wanted = min(plan.rank * (ratio - BALANCED) / (DOUBLED - BALANCED), 2 * plan.rank + 30)
         rows += int((wanted - rows) * (0.6 if wanted > rows else 0 if state.failures else 0.2))
         return replace(state, gain=float(gain), oversampling=max(rows, self.least_oversampling))
@@ -178,6 +184,10 @@ class Steering:
         share, margin = self.clock.share(self.clock.start, t), state.margin
         ramp = min(share + HORIZON + state.head_start, 1) ** RAMP
         return float(TARGET * self.tol * ramp / max(min(margin, GREAT_MARGIN), margin ** (1 - share**2)))
+
+    def _cut(self, state: Control, start: RestorePoint, *later: RestorePoint) -> float:
+        """The relative singular value at which to truncate the window from `start`."""
+        return self._share(state, start) * min(each.strictness for each in (start, *later)) / state.gain
 
     def _share(self, state: Control, start: RestorePoint) -> float:
         """The error that the window from `start` may make. With nothing left, it is as if all errors added up."""

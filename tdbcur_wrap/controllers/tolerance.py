@@ -37,12 +37,13 @@ class Tolerance:
     def initial_modes(self, S: Array) -> int:
         """Far more than `tol` needs, since a mode that is tiny at the start may grow."""
         self._cost.require_start(rank_for(S, self._tol))
-        return 2 * rank_for(S, self._tol / 4) + 20
+        norm, spread = (np.hypot.reduce(each, keepdims=True, initial=0) for each in (S, S[1:]))  # at least
+        return 2 * rank_for(S, self._tol / 4 * float(self._steering.norm.strictness(norm, spread, S.dtype)[0])) + 20
 
     def plan(self, history: History) -> Plan:
         plan = self._steering.plan(self.state, history)
         if self.state.failures > len(ROLLBACKS):
-            raise NoLowRank(plan.rank)
+            raise NoLowRank(plan.rank, unstable=True)
         self._cost.require_gain(history, plan, self.state.work, self.state.steps)
         return plan
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.errors import NonFiniteError
+from tdbcur_wrap.estimators.rare import rare_samples
 from tdbcur_wrap.estimators.validation import Unchecked
 from tdbcur_wrap.history import History, Measure, Shortfall, Window
 from tdbcur_wrap.linalg.selection import select
@@ -19,13 +20,13 @@ from tdbcur_wrap.stepping.setup import Setup
 
 # How much further the rows may be from a column than the plan's accuracy.
 SLACK = 1.3
-# Spot checks for each step of a window, and how many times the usual error shows that the columns have missed one.
-CHECKS_PER_STEP, MISSED = 4, 10
 
 
 class HeldOut(Unchecked):
-    def __init__(self, setup: Setup, inner: Unchecked) -> None:
+    def __init__(self, setup: Setup, inner: Unchecked, limit: float) -> None:
+        """An earlier window is redone if it proves to have an error above the `limit`."""
         super().__init__(setup)
+        self._limit = limit
         self._inner, self.side_columns = inner, inner.side_columns + 2 * HELD_OUT + EDGE_COLUMNS
 
     def send_ahead(self, history: History, steps: list[Step]) -> None:
@@ -33,30 +34,36 @@ class HeldOut(Unchecked):
 
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
         draft: object = window.result
-        if isinstance(draft, Draft):
-            try:
-                shortfall = _shortfall(draft)
-            except TooLong as error:
-                shortfall = Shortfall(len(draft.steps), error.modes, too_long=True)
-            if shortfall:
-                return history, Measure(history.now, np.nan, np.nan, shortfall=shortfall)
-        return self._inner.measure(history, window)
+        if not isinstance(draft, Draft):
+            return self._inner.measure(history, window)
+        try:
+            shortfall, rare = _tested(draft)
+        except TooLong as error:
+            shortfall, rare = Shortfall(len(draft.steps), error.modes, too_long=True), []
+        if shortfall:
+            return history, Measure(history.now, np.nan, np.nan, shortfall=shortfall)
+        history = self._inner.follow(history, rare if len(history.points) > 1 else [])
+        history, measure = self._inner.measure(history, window)
+        wrong_before = any(point.error > self._limit for point in history.points[1:])
+        return history, replace(measure, blamed=measure.blamed + tuple(rare) * wrong_before)
 
 
-def _shortfall(draft: Draft) -> Shortfall | None:
-    """The cheapest tests come first."""
-    plan, basis, snapshots = draft.plan, draft.basis, draft.snapshots
+def _tested(draft: Draft) -> tuple[Shortfall | None, list[int]]:
+    """Any shortfall, in the plan's norm, or else the rare samples that were run in full. Cheap tests come first."""
+    plan, basis, snapshots, unit = draft.plan, draft.basis, draft.snapshots, draft.strictness
     columns = samples_of(tracks := snapshots.tracks)
     held = draft.tracks(draft.source.held_out(columns), tracks)
-    found = Shortfall(len(draft.steps), snapshots.rank, len(columns), tuple(samples_of(held)), cut=snapshots.cut)
-    if missed := _unrepresented(draft, plan.accuracy * snapshots.sizes[0], columns):
-        return replace(found, missed=tuple(missed))
-    found = replace(found, outside=snapshots.distance(basis, held) if held else 0)
+    found = Shortfall(len(draft.steps), snapshots.rank, len(columns), tuple(samples_of(held)), cut=snapshots.cut / unit)
+    if missed := _unrepresented(draft, draft.accuracy * snapshots.sizes[0], columns):
+        return replace(found, missed=tuple(missed)), []
+    found = replace(found, outside=snapshots.distance(basis, held) / unit if held else 0)
     if not found.outside <= (plan.revision.near or plan.accuracy):
-        return found
-    if (error := _error(draft, held or tracks)) <= SLACK * plan.accuracy:
-        return replace(found, missed=tuple(missed)) if (missed := _missed(draft, columns)) else None
-    return replace(found, reached=SLACK * plan.accuracy / error, inside=_error(draft, tracks) if held else np.inf)
+        return found, []
+    if not (error := _error(draft, held or tracks)) <= SLACK * plan.accuracy:
+        inside = _error(draft, tracks) if held else np.inf
+        return replace(found, reached=SLACK * plan.accuracy / error, inside=inside), []
+    rare, complete = rare_samples(draft)
+    return None if complete else replace(found, missed=tuple(rare)), rare
 
 
 def _unrepresented(draft: Draft, allowed: float, columns: list[int]) -> list[int]:
@@ -74,37 +81,11 @@ def _unrepresented(draft: Draft, allowed: float, columns: list[int]) -> list[int
 
 
 def _error(draft: Draft, tracks: list[Track]) -> float:
-    """Of the rows, as a relative root mean square over `tracks`, at the end of the worst leg."""
-    basis, rows, errors = draft.basis, draft.reduced, []
-    start = basis.coefficients(np.array([track.states[0] for track in tracks]).T)
+    """Of the rows, as a root mean square over `tracks`, at the end of the worst leg."""
+    start = draft.basis.coefficients(np.array([track.states[0] for track in tracks]).T)
     try:
-        ends = rows.march(draft.setup.stepper, start, draft.legs, np.array(samples_of(tracks)))[0]
+        states = draft.reduced.march(draft.setup.stepper, start, draft.steps, np.array(samples_of(tracks)))[0]
     except NonFiniteError:
         return np.inf
-    for ours, stop in zip(ends, draft.stops, strict=True):
-        truth = np.array([track.states[stop] for track in tracks]).T
-        errors.append(np.linalg.norm((basis.modes @ ours - truth / basis.scale) / draft.snapshots.sizes[stop]))
-    return float(np.max(errors) / np.sqrt(len(tracks)))
-
-
-def _missed(draft: Draft, columns: list[int]) -> list[int]:
-    """Samples at the edge that feel something which the columns do not.
-
-    Each takes the window's last step in full, and the whole window if that step is far worse than is usual.
-    """
-    setup, steps, basis, target = draft.setup, draft.steps, draft.basis, draft.plan.accuracy
-    checked = np.array([j for j in draft.source.edge if j not in columns][: CHECKS_PER_STEP * len(steps)], np.intp)
-    if not len(checked):
-        return []
-    start, last = draft.left @ draft.start.Y[checked].T, steps[-1][0]
-    try:
-        before, ours = draft.reduced.march(setup.stepper, start, [steps[:-1], steps[-1:]], checked)[0]
-        state = (basis.vectors @ before).astype(setup.model.dtype)
-        truth = setup.runs.march(checked, state, last, setup.clock.after(last, 1))
-    except NonFiniteError as error:
-        return [error.sample]
-    errors = np.linalg.norm((basis.modes @ ours - truth / basis.scale) / draft.snapshots.sizes[-1], axis=0)
-    usual = max(min(float(np.median(errors)), 3 * target), target / len(steps))
-    worst = np.argsort(-errors)[:HELD_OUT]
-    suspects = draft.tracks(checked[worst[errors[worst] > MISSED * usual]].tolist(), [])
-    return [each.sample for each in suspects if _error(draft, [each]) > MISSED * target]
+    ends = [states[stop // draft.setup.stepper.stages] for stop in draft.stops]
+    return float(np.linalg.norm(draft.errors(ends, tracks), axis=1).max() / np.sqrt(len(tracks)))

@@ -11,8 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from tdbcur_wrap.arguments.error_norm import of_factors, over_spread
 from tdbcur_wrap.base.arrays import TINY, Array
-from tdbcur_wrap.estimators.validation import Unchecked, moved
+from tdbcur_wrap.estimators.validation import Unchecked, judged, moved
 from tdbcur_wrap.history import History, Measure, Plan, RestorePoint, Window
 from tdbcur_wrap.linalg.factors import Factors, from_product
 from tdbcur_wrap.linalg.widen import widen
@@ -44,16 +45,21 @@ class Reference(Unchecked):
         return replace(super().start(state), reference=_stacked(state))
 
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
-        now, state, reference = history.now, window.result.state, self._advanced(history, window)
+        now, state, richer = history.now, window.result.state, self._advanced(history, window)
+        reference = _stacked(richer)
         left, right = np.vsplit(np.hstack([_stacked(state), reference]), [self._layout.size])
         left[:, state.rank :] *= -1
         right = right * np.sqrt(self._setup.model.samples.importance)[:, None]
         parts = [left[:, first:] @ _triangle(right[:, first:]).T for first in (0, state.rank)]
         errors, norms = (np.hypot.reduce(self._layout.norms(part), axis=1) for part in parts)
         norms, point = np.maximum(norms, np.maximum(errors, TINY)), moved(now, window, self._setup.clock)
-        recent, estimate = np.maximum(norms, point.norms), float((errors / norms).max())
-        point = replace(point, norms=recent, error=MARGIN * float((errors / recent).max()), reference=reference)
-        measure, past = Measure(point, estimate, MARGIN * estimate), history.past_suspects
+        spreads = of_factors(self._layout, richer, self._setup.model.samples.importance)[1]
+        spreads *= spreads > errors / MARGIN  # any less is the reference's own error
+        point, strictness = judged(point, window.plan.norm, norms, spreads)
+        point = replace(point, error=MARGIN * float((errors / point.norms).max()), reference=reference)
+        errors, past = errors / norms, history.past_suspects
+        upper, of_spread = MARGIN * (errors / strictness).max(), over_spread(errors, norms, spreads, state.S.dtype)
+        measure = Measure(point, float(errors.max()), float(upper), float(of_spread))
         if not self._tol or point.error < max(SUDDEN * now.error, self._tol / SUDDEN) or len(history.points) == 1:
             return history, measure
         worst = int(np.argmax(np.linalg.norm(right @ _triangle(left).T, axis=1)))
@@ -63,7 +69,7 @@ class Reference(Unchecked):
         points = history.points[0], *(replace(each, error=max(each.error, self._tol)) for each in history.points[1:])
         return replace(history, points=points, past_suspects=(*past, worst)), replace(measure, missed=(worst,))
 
-    def _advanced(self, history: History, window: Window) -> Array:
+    def _advanced(self, history: History, window: Window) -> Factors:
         setup, steps, stacked = self._setup, window.steps, history.now.reference
         assert stacked is not None
         left, right = np.vsplit(stacked, [self._layout.size])
@@ -75,7 +81,7 @@ class Reference(Unchecked):
             plan = Plan(min(modes + len(pinned), setup.full_rank), Classic().extra_rows, pinned)
             state = widen(state, plan.rank, setup.smooth_functions, pinned)
             state = self._method.advance(state, steps[first : first + TURN_STEPS], plan).state
-        return _stacked(state)
+        return state
 
 
 def _triangle(factor: Array) -> Array:

@@ -21,10 +21,10 @@ LEAST_OUTSIDE = 3
 SOLITARY_LEVERAGE = 0.9
 
 
-def missed_by_the_columns(samples: Index, errors: Array, result: Rebuilt, harmless: float) -> list[int]:
-    """Of some spot checks, by their `errors` in one window."""
+def missed_by_the_columns(samples: Index, errors: Array, last: float, harmless: float) -> list[int]:
+    """Of some spot checks, by their `errors` in one window. `last` is the size of the ensemble's last mode."""
     worst = np.argsort(-errors)[:MOST_AT_ONCE]
-    return samples[worst[errors[worst] > max(MISSED * last_mode(result.state.S), harmless)]].tolist()
+    return samples[worst[errors[worst] > max(MISSED * last, harmless)]].tolist()
 
 
 def from_rebuild(history: History, result: Rebuilt, run: Index, tol: float, *, interpolated: bool) -> list[int]:
@@ -32,7 +32,7 @@ def from_rebuild(history: History, result: Rebuilt, run: Index, tol: float, *, i
     found = worst_fitted(history.now.row_residual + result.row_residual, history.past_suspects, tol)
     drawn = len(run) - len(history.suspects)
     found += outside_the_columns(result, run, drawn)
-    found += leaning_on_one_column(result, history.now.error, tol) if interpolated else []
+    found += leaning_on_one_column(result, history.now.error * history.now.strictness, tol) if interpolated else []
     found = [each for each in found if each not in history.past_suspects]
     room = max(0, 2 * drawn - len(history.suspects))
     return found + ([each for each in solitary(result, tol) if each not in run][:room] if interpolated else [])

@@ -19,13 +19,13 @@ from dataclasses import replace
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.arguments.error_norm import ErrorNorm, of_columns, of_factors, over_spread, spread_shares
 from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.estimators import suspects
 from tdbcur_wrap.estimators.rotation import ROWS_WORTH, Rotation
 from tdbcur_wrap.history import History, Measure, RestorePoint, Window
-from tdbcur_wrap.linalg.factors import Factors, scaled
+from tdbcur_wrap.linalg.factors import Factors, last_mode, scaled
 from tdbcur_wrap.linalg.selection import leverage, unusual
-from tdbcur_wrap.sampling.samples import Samples
 from tdbcur_wrap.stepping.setup import Setup
 
 # Standard errors of the squared estimate that its upper value adds.
@@ -90,18 +90,17 @@ def validation_for(setup: Setup, least: int, seed: int) -> tuple[Index, Array]:
     return draw_validation(setup.points, count, seed, samples.importance)
 
 
-def weighted_modes(state: Factors, samples: Samples) -> Array:
-    """Columns that have each field's norm, over the weighted ensemble."""
-    modes = state.scale * state.U * state.S
-    if samples.weights is None:
-        return modes
-    return modes @ np.asarray(np.linalg.qr(state.Y * np.sqrt(samples.importance)[:, None], mode="r")).T
-
-
 def moved(now: RestorePoint, window: Window, clock: Clock) -> RestorePoint:
     """The restore point at the end of `window`, yet to be assessed."""
     faded = now.norms * np.exp(-clock.share(now.t, window.end) / NORM_MEMORY)
     return RestorePoint(window.end, window.result.state, now.row_residual + window.result.row_residual, faded)
+
+
+def judged(point: RestorePoint, norm: ErrorNorm, norms: Array, spreads: Array) -> tuple[RestorePoint, Array]:
+    """`point` with the norms that its error is relative to, and each field's present strictness."""
+    strictness = norm.strictness(norms, spreads, point.state.S.dtype)
+    recent = np.maximum(norms * strictness, point.norms)
+    return replace(point, norms=recent, strictness=min(float((recent / norms).min()), 1)), strictness
 
 
 def _likes(Y: Array, samples: Index) -> Array:
@@ -123,8 +122,14 @@ class Unchecked:
     def send_ahead(self, history: History, steps: list[Step]) -> None:
         pass
 
+    def follow(self, history: History, found: list[int]) -> History:
+        return history
+
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
-        return history, Measure(moved(history.now, window, self._setup.clock), np.nan, np.nan)
+        point = moved(history.now, window, self._setup.clock)
+        norms, spreads = of_factors(self._layout, point.state, self._setup.model.samples.importance)
+        spreads *= (spreads > last_mode(point.state.S) * norms) | (len(norms) == 1)  # or it may be the others' error
+        return history, Measure(judged(point, window.plan.norm, np.maximum(norms, TINY), spreads)[0], np.nan, np.nan)
 
 
 class Validation(Unchecked):
@@ -146,61 +151,75 @@ class Validation(Unchecked):
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
         point, result, clock = moved(history.now, window, self._setup.clock), window.result, self._setup.clock
         if not window.steps:
-            return history, self._assess(history, point)[0]
+            return history, self._assess(history, point, window.plan.norm)[0]
         checked, errors, split = self._spot_check(history, window)
-        found = suspects.from_rebuild(history, result, self._run(history), self._tol, interpolated=bool(self._rotation))
-        history = self._follow(history, found)
-        measure, idle = self._assess(history, point)
+        tol = self._tol * history.now.strictness
+        found = suspects.from_rebuild(history, result, self._run(history), tol, interpolated=bool(self._rotation))
+        history = self.follow(history, found)
+        measure, idle = self._assess(history, point, window.plan.norm)
         own = (errors / np.maximum(measure.point.norms, TINY)[:, None]).max(axis=0)
         harmless = max(measure.point.error, self._tol / 10) * clock.share(history.now.t, window.end)  # in every window
-        if missed := suspects.missed_by_the_columns(checked, own, result, harmless):
-            history = self._follow(history, missed)
-            measure, idle = self._assess(history, point)
+        if missed := suspects.missed_by_the_columns(
+            checked, own, last_mode(result.state.S) / measure.point.strictness, harmless
+        ):
+            history = self.follow(history, missed)
+            measure, idle = self._assess(history, point, window.plan.norm)
         stay = tuple(each for each in history.suspects if each not in idle or each in window.plan.pinned)
         history = replace(history, suspects=stay)
         return history, replace(measure, outside=split[0], inside=split[1], missed=tuple(missed))
 
-    def _assess(self, history: History, point: RestorePoint) -> tuple[Measure, list[int]]:
+    def _assess(self, history: History, point: RestorePoint, norm: ErrorNorm) -> tuple[Measure, list[int]]:
         """The measure of `point`, and the suspects that can be dropped."""
         state, run, count = point.state, self._run(history), self._count
         truth = self._setup.runs.at(run, point.t)
-        importance, modes = self._setup.model.samples.importance, weighted_modes(state, self._setup.model.samples)
-        parts = self._layout.norms(modes), self._layout.norms(truth) * np.sqrt(importance[run])
-        norms = np.maximum(np.max([np.hypot.reduce(part, axis=1) for part in parts], axis=0), TINY)
-        own = (self._layout.norms(state.columns(run) - truth) / norms[:, None]) ** 2
+        importance = self._setup.model.samples.importance
+        norms, spreads = self._norms(state, run, truth)
+        point, strictness = judged(point, norm, norms, spreads)
+        own = (self._layout.norms(state.columns(run) - truth) / (norms * strictness)[:, None]) ** 2
         cleared = np.array(history.past_suspects, np.intp)
         squares = total_squares(own, run, self._strata, state.Y, point.row_residual, cleared, importance)
         own[:, count:] *= importance[run[count:]]
         drawn = own[:, :count] / np.maximum(own[:, :count].mean(axis=1, keepdims=True), TINY)
         scatter = CONFIDENCE * np.nan_to_num(drawn.std(axis=1)) / np.sqrt(count)
         upper = np.sqrt(np.maximum(squares * (1 + scatter), own[:, count:] @ _likes(state.Y, run[count:]) / 2))
-        recent, worst = np.maximum(norms, point.norms), own[np.argmax(squares)]
-        point = replace(point, norms=recent, error=float((upper * (norms / recent)).max()))
+        worst, errors = own[np.argmax(squares)], np.sqrt(squares) * strictness
+        point = replace(point, error=float((upper * (norms * strictness / point.norms)).max()))
 
         largest, scale = own.max(axis=0)[count:], min(squares.max(), self._tol**2 or np.inf)
         blamed = run[count:][largest > BLAME * scale].tolist()
         blamed += self.samples[worst[:count] > ALONE * worst.sum()].tolist() if count > 1 else []
-        measure = Measure(point, float(np.sqrt(squares.max())), float(upper.max()), blamed=tuple(blamed))
+        of_spread = float(over_spread(errors, norms, spreads, state.S.dtype))
+        measure = Measure(point, float(errors.max()), float(upper.max()), of_spread, blamed=tuple(blamed))
         return measure, run[count:][largest < NEGLIGIBLE * scale].tolist()
+
+    def _norms(self, state: Factors, run: Index, truth: Array) -> tuple[Array, Array]:
+        """Each field's norm and spread. The samples that are `run` in full may show more of either, or no spread."""
+        importance = self._setup.model.samples.importance
+        norms, spreads = of_factors(self._layout, state, importance)
+        norms = np.maximum(norms, np.hypot.reduce(self._layout.norms(truth) * np.sqrt(importance[run]), axis=1))
+        seen = of_columns(self._layout, truth)
+        varies = (spread_shares(*seen, truth.dtype) > 0) | (len(run) < 2)
+        return np.maximum(norms, TINY), np.maximum(spreads, seen[1] * np.sqrt(importance[run].min())) * varies
 
     def _spot_check(self, history: History, window: Window) -> tuple[Index, Array, list[float]]:
         """The samples, their errors (fields, k), and the relative error outside the columns' span and inside it."""
         state, run, clock = window.result.state, self._run(history), self._setup.clock
         if not self._rotation:
             return run[:0], np.zeros((len(self._layout.slices), 0)), [0.0, 0.0]
-        chosen = self._rotation.turn(history.windows, last=window.end == clock.kept[-1])
-        chosen = np.setdiff1d(chosen, np.concatenate([run, window.result.columns]))
-        errors, squares = [], np.zeros(2)
+        last, known = window.end == clock.kept[-1], np.concatenate([window.result.columns, run])
+        in_turn = np.setdiff1d(self._rotation.turn(history.windows, last=last), known)
+        extreme = self._rotation.extreme(history.windows, window.result, np.concatenate([known, in_turn]), last=last)
+        chosen, errors, squares = np.union1d(in_turn, np.setdiff1d(extreme, known)), [], np.zeros(2)
         for group in np.split(chosen, range(GROUP, len(chosen), GROUP)):
             truth = self._setup.runs.beside(run, group, window.start.columns(group), history.now.t, window.end)
             gaps = state.columns(group) - truth
             errors.append(self._layout.norms(gaps))
-            gaps = scaled(gaps, state.scale) / (np.hypot.reduce(state.S) or 1)
+            gaps = scaled(gaps[:, np.isin(group, in_turn)], state.scale) / (np.hypot.reduce(state.S) or 1)
             inside = state.U.conj().T @ gaps
             squares += np.linalg.norm(gaps - state.U @ inside) ** 2, np.linalg.norm(inside) ** 2
-        return chosen, np.hstack(errors), np.sqrt(squares * len(state.Y) / max(len(chosen), 1)).tolist()
+        return chosen, np.hstack(errors), np.sqrt(squares * len(state.Y) / max(len(in_turn), 1)).tolist()
 
-    def _follow(self, history: History, found: list[int]) -> History:
+    def follow(self, history: History, found: list[int]) -> History:
         """Make suspects of `found`, as far as there is room, and run them through each restore point.
 
         Others may have gone wrong with them unseen. So in a point's error, which decides how far a rollback goes,
@@ -213,7 +232,7 @@ class Validation(Unchecked):
         likes = _likes(history.now.state.Y, samples) * self._setup.model.samples.importance[samples]
         for point in history.points:
             truth = self._setup.runs.at(samples, point.t)
-            norms = np.maximum(np.maximum(point.norms[:, None], self._layout.norms(truth)), TINY)
+            norms = np.maximum(np.maximum(point.norms[:, None], point.strictness * self._layout.norms(truth)), TINY)
             own = (self._layout.norms(point.state.columns(samples) - truth) / norms).max(axis=0)
             points.append(replace(point, error=max(point.error, float((own * np.sqrt(likes)).max()))))
         past = history.past_suspects + new

@@ -154,6 +154,10 @@ class Regression:
         """The error at each point of the fit to all the others, and the variance that this fit expects there."""
         return self._solved(values - values.mean(axis=0)) / self._precisions[:, None], 1 / self._precisions
 
+    def precision(self) -> Array:
+        """The inverse of the kernel's matrix."""
+        return _inverse(self._factor)
+
     def most_telling(self, points: Array, weights: Array, count: int, first: Sequence[int] = ()) -> Index:
         """`count` of `points`, which in turn take the most from their weighted variance. Those `first` are given."""
         whitened = self._whitened(points)

@@ -38,6 +38,11 @@ class Span:
             chunk = block[:, first : first + CHUNK]
             self._extend(chunk, self._floor**2 * chunk.shape[1] / block.shape[1])
 
+    @property
+    def vectors(self) -> Array:
+        """(size, any), with none if no block has reached the floor."""
+        return self._vectors.T
+
     def modes(self, cut: float) -> tuple[Array, Array]:
         """The fewest modes, one at least, that leave the blocks a root mean square error of `cut`; and their sizes."""
         if not len(self._vectors):

@@ -110,6 +110,10 @@ class Implicit(Model):
 
     agreement_power = 0.4  # a solve magnifies round-off: 5e-7 in double precision
     causes_of_nan = "A singular system does that. "
+    causes_of_poor_rows = (
+        "That happens with a singular system whose answer depends on the first guess, with an iteration that stops "
+        "early or at a loose rtol, and with a matrix that varies greatly between samples."
+    )
     refusals = {"classic": "The classic method has no rows for a step that solves a system. Use method='windowed'."}
 
     def check_rows(self, call: Call, other: Array, thorough: bool, rng: np.random.Generator) -> None:

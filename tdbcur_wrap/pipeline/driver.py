@@ -41,7 +41,8 @@ def solved(request: Request) -> Solution:
         from tdbcur_wrap.checkpoints.file import Checkpoint  # HDF5 is slow to import
 
         more = (file := Checkpoint(request.checkpoint)).pilots
-    options = {"need_rows": route.need_rows, "tol": request.settings.tol or DEFAULT_TOL}
+    options: dict[str, Any] = {"need_rows": route.need_rows, "tol": request.settings.tol or DEFAULT_TOL}
+    options |= {"relative_to": "state" if file and file.predates_spread else request.settings.relative_to}
     with run_conditions(), showing_progress(request.progress) as show:
         while True:
             source = set_up(problem, request.t_eval, request.scheme, request.weights, more=more, **options)

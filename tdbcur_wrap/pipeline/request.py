@@ -1,13 +1,13 @@
 """The arguments of `solve` and `solve_full`, checked as far as they can be without the solver."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
+from tdbcur_wrap.arguments.error_norm import CHOICES, ErrorNorm, error_norm
 from tdbcur_wrap.arguments.problem import Problem
-from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.values import positive_number, whole_number
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.methods.classic import Classic
@@ -29,14 +29,23 @@ class Settings:
     rank: int | None = None
     witnesses: int = 0
     seed: int = 0
+    relative_to: str | None = None
+
+    @property
+    def norm(self) -> ErrorNorm:
+        return error_norm(self.relative_to, self.tol)
+
+    def described(self) -> dict[str, Any]:
+        """As they are stored. A checkpoint from before `relative_to` then matches a call that leaves it out."""
+        return {name: value for name, value in asdict(self).items() if value or name != "relative_to"}
 
     @property
     def thresholds(self) -> tuple[float, float] | None:
         return self.options.thresholds if isinstance(self.options, Classic) else None
 
-    def tol_left(self, step_errors: Array) -> float | None:
+    def tol_left(self, used: float) -> float | None:
         """What time stepping has left of `tol`."""
-        return self.tol and self.tol - float(step_errors.max())
+        return self.tol and self.tol - used
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +71,7 @@ class Request:
         return bool(self.on_failure == "skip")
 
 
-def make_settings(method: Any, tol: Any, rank: Any, witnesses: Any, seed: Any) -> Settings:
+def make_settings(method: Any, tol: Any, rank: Any, witnesses: Any, seed: Any, relative_to: Any = None) -> Settings:
     if isinstance(method, Windowed | Classic):
         method, options = "classic" if isinstance(method, Classic) else "windowed", method
     elif isinstance(method, str) and method in METHODS:
@@ -80,7 +89,14 @@ def make_settings(method: Any, tol: Any, rank: Any, witnesses: Any, seed: Any) -
         rank = whole_number("rank", rank, 1)
     elif not thresholds:
         tol = checked_tol(tol)
-    return Settings(method, options, tol, rank, whole_number("witnesses", witnesses, 0), whole_number("seed", seed, 0))
+    if relative_to is not None and not (isinstance(relative_to, str) and relative_to in CHOICES):
+        raise InputError(
+            f"relative_to is {relative_to!r}.{suggest(relative_to, CHOICES)} Give 'state' or 'spread', or leave it out."
+        )
+    if relative_to and tol is None:
+        raise InputError("relative_to says what tol is a share of, but this run has no tol. Give tol, or leave it out.")
+    witnesses, seed = whole_number("witnesses", witnesses, 0), whole_number("seed", seed, 0)
+    return Settings(method, options, tol, rank, witnesses, seed, relative_to)
 
 
 def checked_tol(tol: Any) -> float:

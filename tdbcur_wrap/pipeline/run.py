@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from tdbcur_wrap.arguments.error_norm import OF_SPREAD
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import ToleranceError, warn
@@ -40,6 +41,7 @@ class Answer:
     settings: dict[str, Any]
     t: Array
     errors: Array
+    over_spread: Array  # the same, relative to the spread
     states: list[LowRank]
     course: Course
     store: Store | None = None  # if it came from one
@@ -48,6 +50,7 @@ class Answer:
     max_rank: int = 0  # in any window
     reached: float | None = None  # the time, if that is not the last in `t`
     choice: str = ""
+    dropped: bool = False  # whether the default bound on the error over the spread was
 
     def explained(self, reason: str) -> "Answer":
         return replace(self, choice=f"auto chose {self.method}, as {reason}".rstrip("."))
@@ -124,7 +127,9 @@ class Run:
         pairs = zip(values[:, : layout.size], t.tolist(), strict=True)
         states: list[LowRank] = [FullRank(each, source.layout_at(time, layout)) for each, time in pairs]
         course = Course(t, [np.empty(0)] * len(t), np.zeros(len(t)), [NO_INDICES] * len(t), [NO_INDICES] * len(t))
-        return Answer("full", self._resumed or {"method": "full"}, t, np.zeros(len(t)), states, course, store)
+        return Answer(
+            "full", self._resumed or {"method": "full"}, t, np.zeros(len(t)), np.zeros(len(t)), states, course, store
+        )
 
     def out_of_reach(self, reason: str, remedy: str, so_far: Answer | None, t: float, rank: int) -> ToleranceError:
         return ToleranceError(
@@ -164,10 +169,26 @@ class Run:
         failed = np.array(sorted(store.failed) if store else [], np.intp)
         if store and len(failed):
             warn(_skipped(store, failed, everyone=answer.method == "full"))
+        # The error of the time stepping is known only for the worst field, so the solution then bounds the sum.
+        over_spread = np.where(errors == answer.errors, answer.over_spread, np.nan)
+        given = dict(samples.values), settings, states, answer.course, samples.weights, failed, over_spread
+        solution = Solution(answer.t, errors, stats, *given)
         if finished and answer.method != "full":
             self._warn_unless_vouched_for(errors.max())
-        given = dict(samples.values), settings, states, answer.course, samples.weights, failed
-        return Solution(answer.t, errors, stats, *given)
+            self._warn_of_spread(answer)
+        return solution
+
+    def _warn_of_spread(self, answer: Answer) -> None:
+        tol, relative_to, worst = self.settings.tol, self.settings.relative_to, float(answer.over_spread.max())
+        error = f"The estimated error is {worst:.2g} of the spread, so the standard deviation may be off by as much."
+        if answer.dropped:
+            warn(
+                f"The error is within tol of the state, but the bound of {OF_SPREAD:.0%} of the spread was dropped, as "
+                f"it would have taken a run of every sample. {error} To insist, give relative_to='spread' and "
+                f"tol={OF_SPREAD:g} or less. To accept it, give relative_to='state'."
+            )
+        elif tol and relative_to != "state" and worst > (tol if relative_to else OF_SPREAD):
+            warn(f"{error} The spread is too near the round-off of the state. Give y0 in higher precision, if you can.")
 
     def _warn_unless_vouched_for(self, worst: float) -> None:
         if self.settings.tol and not self.settings.witnesses:

@@ -1,17 +1,18 @@
 """The route through `loop`: put together the method, the estimator and the controller that serve a model."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from tdbcur_wrap.arguments.error_norm import STATE, ErrorNorm
 from tdbcur_wrap.base.arrays import NO_INDICES
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost, require_room
 from tdbcur_wrap.controllers.fixed import FixedRank
-from tdbcur_wrap.controllers.steering import Steering
+from tdbcur_wrap.controllers.steering import LIMIT, Steering
 from tdbcur_wrap.controllers.tolerance import Tolerance
 from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.estimators.held_out import HeldOut
@@ -29,6 +30,7 @@ from tdbcur_wrap.methods.projected import rows
 from tdbcur_wrap.methods.projected.method import ProjectedMethod
 from tdbcur_wrap.methods.windowed import Windowed, WindowedMethod
 from tdbcur_wrap.models.initial import newest
+from tdbcur_wrap.pipeline.causes import cause, strictness
 from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.results.lowrank import shaped
@@ -37,8 +39,8 @@ from tdbcur_wrap.stepping.setup import Setup
 
 # With no more samples or unknowns than this, an ensemble is merely small, and is run in full with no warning.
 SMALL_ENSEMBLE = 40
-# In machine epsilons, the round-off that a long run may gather.
-NEAR_ROUND_OFF = 1000
+# A run that has failed is tried again without the bound on the spread, if that tightened `tol` by this factor.
+BINDING = 0.7
 # Samples whose step limits are looked at, from the rebuilt ensemble.
 REVIEWED = 500
 REMEDY = "Loosen tol, shorten t_span, narrow the parameters' range, give rank=, or call solve_full on fewer samples."
@@ -91,49 +93,60 @@ def windows_for(run: Run) -> Callable[[], Answer]:
     return partial(_through_loop, run, recipe, settings)
 
 
-def _make_loop(setup: Setup, recipe: Recipe, settings: Settings) -> Loop:
-    options, tol = settings.options, settings.tol_left(setup.step_errors)
+def _make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm) -> Loop:
+    options, tol = settings.options, settings.tol_left(setup.tol_used)
     method = recipe.method(options, setup, settings.seed)
     estimator = (
         recipe.estimator(setup, settings.witnesses, settings.seed, tol or 0) if settings.witnesses else Unchecked(setup)
     )
     controller: Controller = FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds)
     if tol:
-        estimator = HeldOut(setup, estimator) if recipe.drafts else estimator
-        steering = Steering(setup.clock, tol, options.extra_rows, method.longest_window(1), recipe.drafts)
+        estimator = HeldOut(setup, estimator, LIMIT * tol) if recipe.drafts else estimator
+        steering = Steering(setup.clock, tol, options.extra_rows, method.longest_window(1), recipe.drafts, norm)
         controller = Tolerance(steering, Cost(setup, estimator.side_columns, recipe.modes_per_column))
     return Loop(setup, method, estimator, controller)
 
 
 def _through_loop(run: Run, recipe: Recipe, settings: Settings) -> Answer:
-    setup, clock = run.setup, run.setup.clock
-    run.resume(asdict(settings))
+    run.resume(settings.described())
     if run.latest.done is not None:
         return run.fall_back(run.latest.reason)
-    loop = _make_loop(setup, recipe, settings)
+    setup, tol, fits = run.setup, settings.tol or 0, may_hold(run.setup.full_bytes)
+    while True:
+        relaxed = run.latest.relaxed
+        loop = _make_loop(setup, recipe, settings, STATE if relaxed else settings.norm)
+        try:
+            history = _run_loop(run, loop)
+        except NoLowRank as error:
+            exhausted, reached = error.with_traceback(None), run.latest.history
+        else:
+            return replace(_answer(setup, settings, history, history.kept), dropped=relaxed)
+        if fits and setup.full_rank <= SMALL_ENSEMBLE:
+            return run.fall_back("")
+        if relaxed or settings.relative_to or strictness(setup, settings.norm, reached) >= (BINDING if fits else 1):
+            break
+        run.latest = Saved(relaxed=True)
+
+    t = reached.now.t if reached else setup.clock.start
+    so_far = _so_far(loop, settings, reached) if reached and not fits else None
+    reason = cause(setup, tol, settings.norm if settings.relative_to else STATE, exhausted, t)
+    if not fits:
+        raise run.out_of_reach(reason, REMEDY, so_far, t, exhausted.rank)
+    return run.fall_back(reason)
+
+
+def _run_loop(run: Run, loop: Loop) -> History:
+    setup, clock, relaxed = run.setup, run.setup.clock, run.latest.relaxed
 
     def report(history: History) -> None:
         now = history.now
         _review_steps(setup, run.latest.history or history, history)
         note = f"t = {now.t:.4g}, rank {now.state.rank}"
-        run.report(Saved(history, loop.controller.state), clock.share(clock.start, now.t), note)
+        run.report(Saved(history, loop.controller.state, relaxed=relaxed), clock.share(clock.start, now.t), note)
 
     loop.controller.state = run.latest.control or loop.controller.state
-    try:
-        with run.saving():
-            history = loop.run(run.latest.history or loop.start(), report)
-    except NoLowRank as exhausted:
-        rank, reached, tol = exhausted.rank, run.latest.history, settings.tol or 0
-    else:
-        return _answer(setup, settings, history, history.kept)
-
-    t = reached.now.t if reached else clock.start
-    reason = f"The ensemble has no low rank: tol = {tol:g} needs rank {rank} or more after t = {t:.6g}."
-    if tol < NEAR_ROUND_OFF * np.finfo(setup.model.dtype).eps:
-        reason += " Round-off may be the cause, as tol is near the precision of the state."
-    if not may_hold(setup.full_bytes):
-        raise run.out_of_reach(reason, REMEDY, _so_far(loop, settings, reached) if reached else None, t, rank)
-    return run.fall_back(reason if setup.full_rank > SMALL_ENSEMBLE else "")
+    with run.saving():
+        return loop.run(run.latest.history or loop.start(), report)
 
 
 def _review_steps(setup: Setup, before: History, history: History) -> None:
@@ -148,11 +161,13 @@ def _review_steps(setup: Setup, before: History, history: History) -> None:
 
 def _so_far(loop: Loop, settings: Settings, history: History) -> Answer | None:
     """The kept results, and the last state as well if it is within `tol`."""
-    now, kept = history.now, history.kept
+    now, kept, norm = history.now, history.kept, settings.norm if settings.relative_to else STATE
     result = Rebuilt(now.state, NO_INDICES, NO_INDICES, np.zeros(len(now.row_residual)))
-    _, measure = loop.estimator.measure(history, Window(Plan(now.state.rank, 0), now.state, [], now.t, result))
+    _, measure = loop.estimator.measure(
+        history, Window(Plan(now.state.rank, 0, norm=norm), now.state, [], now.t, result)
+    )
     if not measure.upper > (settings.tol or 0) and not (kept and kept[-1].t == now.t):
-        kept += (Kept(now.t, now.state, measure.estimate, NO_INDICES, NO_INDICES),)
+        kept += (Kept(now.t, now.state, measure.estimate, NO_INDICES, NO_INDICES, measure.over_spread),)
     return _answer(loop.setup, settings, history, kept) if kept else None
 
 
@@ -168,9 +183,10 @@ def _answer(setup: Setup, settings: Settings, history: History, kept: tuple[Kept
     )
     return Answer(
         settings.method,
-        asdict(settings),
+        settings.described(),
         np.array([each.t for each in kept]),
         np.array([each.estimate for each in kept]),
+        np.array([each.over_spread for each in kept]),
         [shaped(*newest(each.state, layout.size).unscaled(), setup.layout_at(each.t, layout)) for each in kept],
         course,
         windows=history.windows,

@@ -50,6 +50,7 @@ def write_solution(solution: Record, path: Path) -> None:
         put(file, "time", ("time",), solution.t)
         put(file, "rank", ("time",), solution.ranks)
         put(file, "error_estimate", ("time",), solution.error_estimates)
+        put(file, "error_over_spread", ("time",), solution.errors_over_spread)  # which a reader may ignore
         _write_factors(file, solution._states)
         for name, (dimensions, values) in newer.items():
             put(file, name, dimensions, values)
@@ -90,6 +91,8 @@ def read_solution(path: Path, kind: type[R]) -> R:
         stats = Stats(**json.loads(file.attrs["stats"]), **json.loads(file.attrs.get("cost", "{}")))
         settings = json.loads(file.attrs["settings"])
         newer = {name: get(file, name) for name in ("weights", "failed") if name in file.variables}
+        if "error_over_spread" in file.variables:
+            newer["_over_spread"] = get(file, "error_over_spread")
         t, errors = get(file, "time"), get(file, "error_estimate")
         return kind(t, errors, stats, samples, settings, states, course, **newer)
 

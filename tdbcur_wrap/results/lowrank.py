@@ -356,6 +356,14 @@ class LowRank:
         """`_kept`, as an index that makes no copy if it can."""
         return self._kept if len(self._failed) else ALL
 
+    def _norms_and_spreads(self) -> tuple[Array, Array]:
+        """Of each field, for one sample in the mean."""
+        shares = np.abs(self._shares(None))
+        left, right, _ = self._deviations(shares := shares / shares.sum())
+        means, spreads = (self._layout.norms(each) for each in (left @ (shares @ self.Y)[:, None], left @ right.T))
+        spreads = np.hypot.reduce(spreads, axis=1)
+        return np.hypot(means[:, 0], spreads), spreads
+
     def _order_weights(self, weights: ArrayLike | None) -> Array | None:
         """Those of the kept samples, for a quantile."""
         return None if weights is None and self._weights is None else self._shares(weights, signed=False)[self._good]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_wrap.arguments.error_norm import over_spread
 from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.base.values import real_number
 from tdbcur_wrap.errors import InputError
@@ -72,6 +73,7 @@ class Record:
     _course: Course
     weights: Array | None = None
     failed: Index = field(default_factory=NO_INDICES.copy)
+    _over_spread: Array | None = None
 
     def __post_init__(self) -> None:
         for state, error in zip(self._states, np.nan_to_num(self.error_estimates), strict=True):
@@ -86,6 +88,18 @@ class Record:
     def ranks(self) -> Index:
         """The rank at each kept time."""
         return np.array([state.rank for state in self._states])
+
+    @cached_property
+    def errors_over_spread(self) -> Array:
+        """The estimated error at each kept time, over the spread of the worst field.
+
+        Where a run did not note it, each field is taken to have the worst one's error over the state.
+        """
+        errors = np.full(len(self.t), np.nan) if self._over_spread is None else self._over_spread.copy()
+        for i in np.flatnonzero(np.isnan(errors)):
+            state = self._states[i]
+            errors[i] = over_spread(self.error_estimates[i], *state._norms_and_spreads(), state._dtype)
+        return errors
 
     @cached_property
     def _design(self) -> Saltelli | None:

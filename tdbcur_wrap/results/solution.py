@@ -31,6 +31,8 @@ class Solution(Record):
         The kept times.
     error_estimates : array of shape (times,)
         The relative Frobenius error in the worst field. It is NaN with `witnesses=0`.
+    errors_over_spread : array of shape (times,)
+        The same error over the *spread*, the norm of the ensemble less its mean. It bounds the relative error of `std`.
     stats : Stats
         The work done, and the measured gain.
     samples : dict of arrays of shape (s, ...)

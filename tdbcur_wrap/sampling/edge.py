@@ -1,6 +1,7 @@
 """The samples at the edge of parameter space, which are the likeliest to feel what the others do not."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from tdbcur_wrap.base.arrays import Array, Index
 
 # Random directions tried, and corners taken from them.
 DIRECTIONS, CORNERS = 200, 24
-BLOCK = 512
+BLOCK, WAYS_AT_ONCE = 512, 16
 
 
 def edge(points: Array, seed: int) -> list[int]:
@@ -16,6 +17,14 @@ def edge(points: Array, seed: int) -> list[int]:
     ends, ways = extremes(points), np.random.default_rng(seed).standard_normal((DIRECTIONS, points.shape[1]))
     furthest = Counter(_furthest(points, ways).tolist())
     return ends + [sample for sample, _ in furthest.most_common() if sample not in ends][:CORNERS]
+
+
+def along_ways(points: Array, seed: int) -> Iterator[Array]:
+    """Each sample's reach, (some ways, s): along each coordinate in both senses, and then towards some corners."""
+    size = points.shape[1]
+    corners = np.random.default_rng(seed).standard_normal((CORNERS * (size > 1), size))
+    ways = np.vstack([np.eye(size), -np.eye(size), corners])
+    return (ways[first : first + WAYS_AT_ONCE] @ points.T for first in range(0, len(ways), WAYS_AT_ONCE))
 
 
 def extremes(points: Array) -> list[int]:

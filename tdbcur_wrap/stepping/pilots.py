@@ -39,6 +39,7 @@ class Pilots:
     """A fixed `dt` needs none, so this class does nothing. A subclass chooses the `clock`."""
 
     errors: Any = 0.0  # of the time stepping at each kept time, where that is estimated
+    tol_used = 0.0  # the worst of those, in the norm that `tol` is relative to
 
     def __init__(self, clock: Clock, model: Model, initial: Initial) -> None:
         """`model` is the user's solver, without any implicit scheme around it."""

@@ -38,7 +38,7 @@ class SealedSetup:
     def __init__(self, samples: Samples, times: Array, span: list[float], solver: Any) -> None:
         self.model: SealedModel = kind_of(solver)(bind(solver), samples, Meter(), solver, times)
         self.times, self.step_errors, self._span = times, np.zeros(len(times)), span
-        self.pool, self.pilot_samples = InProcess(self), NO_INDICES
+        self.pool, self.pilot_samples, self.tol_used = InProcess(self), NO_INDICES, 0.0
 
     @contextmanager
     def with_workers(self, solver: Any, workers: Any, executor: Any) -> Iterator[None]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from tdbcur_kernels import choice
 from tdbcur_wrap.arguments.clock import Clock, make_clock
+from tdbcur_wrap.arguments.error_norm import error_norm
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.arguments.scheme import make_tableau
@@ -59,6 +60,7 @@ class Setup:
     y0: Initial
     stepper: Stepper
     pilots: Pilots
+    solver: Any
     _kernel_modes: dict[int, Array] = field(default_factory=dict)
 
     @property
@@ -85,6 +87,10 @@ class Setup:
     def step_errors(self) -> Array:
         """Of the time stepping at each kept time, where that is estimated, and otherwise zero."""
         return np.resize(self.pilots.errors, len(self.times))
+
+    @property
+    def tol_used(self) -> float:
+        return self.pilots.tol_used
 
     @property
     def pilot_samples(self) -> Index:
@@ -198,10 +204,11 @@ def make_setup(
     *,
     need_rows: bool = True,
     tol: float = 0.1,
+    relative_to: str | None = None,
     weights: Any = None,
     more: tuple[int, ...] = (),
 ) -> Setup:
-    """`tol` is for `dt="auto"`, and `more` are further pilots."""
+    """`tol` and `relative_to` are for `dt="auto"`, and `more` are further pilots."""
     clock, tableau = make_clock(problem.t_span, problem.dt, t_eval), make_tableau(scheme)
     samples = make_samples(problem.samples, weights)
     y0 = make_initial(problem.y0, samples)
@@ -218,12 +225,12 @@ def make_setup(
     if callable(problem.dt):
         (pilots := StepLimit(clock, model, y0)).plan(problem.dt, more)
     elif isinstance(problem.dt, str):
-        (pilots := StepError(clock, model, y0)).plan(tol, more)
+        (pilots := StepError(clock, model, y0)).plan(tol, error_norm(relative_to, tol), more)
 
     lines = model.size + samples.count if need_rows else model.size * samples.count / USUAL_RANK
     calls = pilots.clock.total * len(model.nodes)
     long = choice(InputError) == "always" or calls * (USUAL_RANK * lines + ENTRIES_PER_CALL) >= LONG_RUN
-    return Setup(model, y0, Stepper(model.stepping(pilots.clock.step_before), long), pilots)
+    return Setup(model, y0, Stepper(model.stepping(pilots.clock.step_before), long), pilots, problem.solver)
 
 
 def _on_worker(

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import Clock, Step
+from tdbcur_wrap.arguments.error_norm import ErrorNorm, of_columns
 from tdbcur_wrap.arguments.scheme import order, stability_radius
 from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.errors import InputError, NonFiniteError
@@ -30,10 +31,15 @@ MOST_STABLE_STEPS = 10**7
 SCREENED = 2048
 # Plans that are tried. The first is loose, as stability alone often gives the accuracy.
 PLANS, LOOSE = 8, 10
+# The pilots' spread over the ensemble's, as they are from its edge.
+WIDER = 2.5
+# The most times as many steps that the default bound on the spread may lead to.
+MORE_STEPS = 30
 
 
 class StepError(Pilots):
-    def plan(self, tol: float, more: tuple[int, ...]) -> None:
+    def plan(self, tol: float, norm: ErrorNorm, more: tuple[int, ...]) -> None:
+        """If only the default bound on the spread is out of reach, the steps that met `tol` of the state serve."""
         tableau, self._goal, start = self._given.tableau, TIME_SHARE * tol, self.clock
         self._order, self._radius = order(tableau), np.inf if tableau.implicit else stability_radius(tableau)
         screened = np.random.default_rng(0).permutation(self._given.samples.count)[:SCREENED]
@@ -41,13 +47,23 @@ class StepError(Pilots):
         self._choose(screened, np.concatenate(limits), EDGE_PILOTS, more)
         local = np.full(len(start.kept), LOOSE * self._goal)
         norms = np.zeros((len(start.kept), len(self._given.layout.slices)))
+        fallback = None
         for _ in range(PLANS):
             self.clock, fine = self._planned(start, local, norms)
             norms, self.errors = self._compared(self.samples, fine)
-            if (worst := self.errors.max()) <= self._goal:
+            judged = self.errors / [self._strictness(norm, each) for each in fine]
+            self.tol_used = worst = float(judged.max())
+            if worst <= self._goal:
                 return
-            excess = np.maximum.accumulate(self.errors[::-1])[::-1] / self._goal  # at each kept time, or a later one
+            if not fallback and norm.factor != 1 and self.errors.max() <= self._goal:
+                fallback = self.clock, self.errors, float(self.errors.max())
+            if fallback and self.clock.total > MORE_STEPS * fallback[0].total:
+                break
+            excess = np.maximum.accumulate(judged[::-1])[::-1] / self._goal  # at each kept time, or a later one
             local /= np.clip(1.4 * excess, 1, 100) ** (1 + 1 / self._order)
+        if fallback:
+            self.clock, self.errors, self.tol_used = fallback
+            return
         raise InputError(
             f"dt='auto' cannot meet tol: with {self.clock.total:,} steps, halving them still changes the result by "
             f"{worst:.2g}. The solution may be chaotic or discontinuous. Loosen tol, use a scheme of higher order, "
@@ -71,6 +87,10 @@ class StepError(Pilots):
         furthest = np.setdiff1d(np.argsort(-np.concatenate(distances))[:STRICTEST], self.samples)
         if len(furthest) and self._compared(furthest, self._run(furthest, 2))[1].max() > self._goal / TIME_SHARE:
             raise StepTooLong(furthest.tolist())
+
+    def _strictness(self, norm: ErrorNorm, pilots: Array) -> float:
+        norms, spreads = of_columns(self._given.layout, pilots[: self._given.size])
+        return float(norm.strictness(norms, spreads / WIDER, pilots.dtype).min())
 
     def _planned(self, clock: Clock, allowed: Array, norms: Array) -> tuple[Clock, list[Array]]:
         """Steps with the error `allowed` in each stretch before a kept time; and the pilots there, by half steps."""

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.api import check, describe, load, solve, solve_full
+from tdbcur_wrap.arguments.error_norm import CHOICES
 from tdbcur_wrap.arguments.scheme import NAMED
 from tdbcur_wrap.base.extras import optional
 from tdbcur_wrap.base.values import whole_number
@@ -33,7 +34,7 @@ INTERRUPTED = 130
 CONNECT_SECONDS = 10
 SOLVE_OPTIONS = (
     *("tol", "rank", "method", "scheme", "witnesses", "seed", "t_eval"),
-    *("workers", "checkpoint", "weights", "on_failure"),
+    *("workers", "checkpoint", "weights", "on_failure", "relative_to", "missing"),
 )
 
 
@@ -85,7 +86,7 @@ def _run(options: argparse.Namespace) -> None:
     what = problem.solver, t_span, problem.y0, problem.samples
     given = {name: value for name in SOLVE_OPTIONS if (value := getattr(options, name)) is not None}
     # An option on the command line replaces the problem's own, and its rival.
-    rivals = {"tol", "rank"} if given.keys() & {"tol", "rank"} else set()
+    rivals = {"tol", "rank", "relative_to"} if "rank" in given else {"rank"} if "tol" in given else set()
     chosen = {name: value for name, value in problem.options.items() if name not in rivals} | given
     with _cluster(options.scheduler) as executor:
         shared: dict[str, Any] = {"dt": problem.dt, "executor": executor, "progress": True}
@@ -100,7 +101,9 @@ def _run(options: argparse.Namespace) -> None:
         _present(solution, options.plot, options.out)
         problem = replace(problem, samples=solution.samples)  # without any column of weights
         what = problem.solver, t_span, problem.y0, problem.samples
-        shared |= {name: chosen[name] for name in ("t_eval", "scheme", "workers", "on_failure") if name in chosen}
+        shared |= {
+            name: chosen[name] for name in ("t_eval", "scheme", "workers", "on_failure", "missing") if name in chosen
+        }
         if isinstance(problem.dt, str):  # the reference must be well within tol itself
             shared["tol"] = (solution.settings["tol"] or DEFAULT_TOL) / 10
         if options.compare:
@@ -169,6 +172,8 @@ def _parser() -> argparse.ArgumentParser:
 
     add = made[_run].add_argument
     add("--tol", type=float, help=f"the relative error allowed (default: {DEFAULT_TOL:g})")
+    add("--relative-to", choices=CHOICES, help="what --tol is a share of (default: the state, and 5%% of the spread)")
+    add("--missing", type=float, metavar="VALUE", help="the number, or nan, that marks cells with no data")
     add("--rank", type=int, help="a fixed rank, in place of --tol")
     add("--method", choices=METHODS, help="the method (default: windowed)")
     add("--weights", metavar="COLUMN", help="the column of the samples that holds their weights")

@@ -14,6 +14,10 @@ MOST_TABLES = 20
 
 def summary(solution: Solution) -> dict[str, str]:
     stats, tol, estimate = solution.stats, solution.settings.get("tol"), solution.error_estimates.max()
+    of_spread, over_spread = (
+        solution.settings.get("relative_to") == "spread",
+        f"{solution.errors_over_spread.max():.2e}",
+    )
     size, count = solution.final._layout.size, solution.final._count
     done = (
         f"{stats.fine_runs:,} fine and {stats.coarse_runs:,} coarse runs"
@@ -28,7 +32,8 @@ def summary(solution: Solution) -> dict[str, str]:
         **({"design": f"Saltelli's, in blocks of {len(design.a):,}"} if (design := solution._design) else {}),
         "rank": f"{solution.ranks[-1]} at the end, {stats.max_rank} at most",
         "estimated error": ("none: no witnesses" if np.isnan(estimate) else f"{estimate:.2e}")
-        + (f" (tol {tol:g})" if tol else ""),
+        + (f" (tol {tol:g})" if tol and not of_spread else ""),
+        **({"over the spread": over_spread + (f" (tol {tol:g})" if of_spread else "")} if estimate > 0 else {}),
         **sampling(solution),
         "time": f"{stats.seconds:.2f} s",
         **cost(stats),

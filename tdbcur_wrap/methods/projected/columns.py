@@ -23,7 +23,7 @@ from tdbcur_wrap.stepping.stepper import Stepper
 MOST_SPARE = 64
 # Columns that are held out to test the rest, at least.
 HELD_OUT = 4
-# The samples at the edge of parameter space that are columns from the start. The others are spot checks.
+# The samples at the edge of parameter space that are columns from the start. The others may be checked.
 EDGE_COLUMNS = 4
 # Samples at the head of the queue that idle workers may be given.
 UPCOMING = 800
@@ -58,8 +58,9 @@ class Columns:
     def __init__(self, setup: Setup, memory: float, seed: int) -> None:
         self._setup, self._t, self._memory = setup, setup.clock.start, memory
         self._tracks: dict[int, Track] = {}
+        self._asked: set[int] = set()
         self._begun: dict[int, tuple[int, Callable[[], list[list[Track]]]]] = {}  # with the calls that each covers
-        self.edge = edge(setup.points, seed)
+        self.seed, self.edge = seed, edge(setup.points, seed)
         self._queue = np.random.default_rng([seed, 0]).permutation(setup.model.samples.count)
         self._upcoming = [*self.edge[:EDGE_COLUMNS], *self._queue[:UPCOMING].tolist()]
 
@@ -74,6 +75,7 @@ class Columns:
 
     def tracks(self, samples: list[int], steps: list[Step]) -> list[Track]:
         self.begin(samples, steps)
+        self._asked.update(samples)
         calls, tracks = len(steps) * self._setup.stepper.stages, []
         if new := self._lacking(samples, calls):
             tracks = tracks_from(self._setup, np.array(new), self._start(new), steps)
@@ -86,6 +88,10 @@ class Columns:
         for each in self._setup.runs.lasting:
             self._hand_over(tracks, each)
         return [self._tracks[j].until(calls) for j in samples]
+
+    def known(self, steps: list[Step]) -> list[Track]:
+        """All that have been asked for in this window."""
+        return self.tracks(sorted(self._asked), steps)
 
     def begin(self, samples: list[int], steps: list[Step]) -> None:
         """Start any workers on `samples`, and any left idle on the likeliest next, which changes no result."""
@@ -107,6 +113,7 @@ class Columns:
             self._begun[j] = calls, pool.begin(_run_tracks, np.array([j]), self._start([j]), steps)
 
     def drop_tracks(self) -> None:
+        self._asked.clear()
         self._tracks.clear()
         self._begun.clear()
 

@@ -6,33 +6,28 @@ A column is dear, and so is the pass over all the samples. So nothing here is co
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import Step
-from tdbcur_wrap.base.arrays import Array, Index, joined
+from tdbcur_wrap.arguments.error_norm import of_columns
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, from_basis, rank_for, round_off, scaled
 from tdbcur_wrap.linalg.projection import Basis
 from tdbcur_wrap.linalg.selection import select
+from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, Columns, TooLong, Track, tracks_from
+from tdbcur_wrap.methods.projected.everyone import Passed, Watch, take_all
 from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.projected.snapshots import MOST_MODES, Snapshots, fields_of
-from tdbcur_wrap.methods.sweeps import row_parts
-from tdbcur_wrap.parallel.pool import WorkerPool
-from tdbcur_wrap.sampling.samples import runs
 from tdbcur_wrap.stepping.setup import Setup
-from tdbcur_wrap.stepping.stepper import Stepper
 
 # The share of a window's accuracy that is cut from its bases. Less means more modes, and fewer columns.
 CUT = 0.12
 # The relative error of a projected matrix. Less means more rows; more loses accuracy suddenly.
 MATRIX_ACCURACY = 0.02
-# Entries of the projected matrices in a block of samples, and the limits of a block. Larger ones leave the cache.
-BLOCK_ENTRIES, LEAST_BLOCK, MOST_BLOCK = 2**19, 32, 512
 
 
 @dataclass(eq=False)
@@ -66,6 +61,18 @@ class Draft:
         return np.cumsum([len(leg) for leg in self.legs]) * self.setup.stepper.stages
 
     @cached_property
+    def strictness(self) -> float:
+        """Of the plan's norm at the ends of the legs, as far as some typical columns show."""
+        model, typical = self.setup.model, self.tracks(self.source.held_out([]), [])
+        ends = (np.array([track.states[stop] for track in typical]).T for stop in self.stops)
+        return float(np.min([self.plan.norm.strictness(*of_columns(model.layout, end), model.dtype) for end in ends]))
+
+    @property
+    def accuracy(self) -> float:
+        """The plan's, relative to the state."""
+        return self.plan.accuracy and self.plan.accuracy * self.strictness
+
+    @cached_property
     def snapshots(self) -> Snapshots:
         plan, source, layout = self.plan, self.source, self.setup.model.layout
         if not plan.accuracy:
@@ -79,7 +86,7 @@ class Draft:
             return snapshots
         # The first refinement of several fields is to share their modes. Any other cuts the bases lower.
         shared = plan.revision.refinements > 0 and len(fields_of(layout)) > 1
-        cut = CUT * plan.accuracy / 4 ** (plan.revision.refinements - shared)
+        cut = CUT * self.accuracy / 4 ** (plan.revision.refinements - shared)
         return Snapshots(layout, tracks, typical, self.stops, cut, shared)
 
     @cached_property
@@ -96,7 +103,13 @@ class Draft:
         given = self.setup.stepper, self.steps, self.snapshots, self.basis
         return self.reduce(Bases(*given, most, MATRIX_ACCURACY / 4**refinements, refinements > 0, tolerance))
 
-    @property
+    @cached_property
+    def passed(self) -> Passed:
+        """Every sample, taken through the window."""
+        watch = Watch.of(self.basis, self.snapshots.tracks, self.setup, self.source.seed) if self.accuracy else None
+        return take_all(self.setup.pool, self.reduced, self.left, self.start.Y, self.legs, watch)
+
+    @cached_property
     def left(self) -> Array:
         """The factor that Yᵀ turns into the coefficients of `start`."""
         return self.basis.coefficients(self.start.scale * self.start.U * self.start.S)
@@ -108,18 +121,25 @@ class Draft:
         self.source.require_room(others + tracks, self.steps)
         return tracks
 
+    def errors(self, ends: list[Array], tracks: list[Track]) -> Array:
+        """(legs, tracks), in the plan's norm, of these coefficients at the end of each leg."""
+        truths = (np.array([track.states[stop] for track in tracks]).T for stop in self.stops)
+        return np.array([self.distances(*each) for each in zip(ends, truths, self.stops, strict=True)])
+
+    def distances(self, coefficients: Array, truth: Array, call: int) -> Array:
+        """Of each column from the `truth` at this call, over the size of a typical sample in the plan's norm."""
+        gaps = (self.basis.modes @ coefficients - truth / self.basis.scale) / self.snapshots.sizes[call]
+        return np.asarray(np.linalg.norm(gaps, axis=0) / self.strictness)
+
     def results(self) -> list[Rebuilt]:
-        """The ensemble at the end of each leg."""
-        pool, count, rows = self.setup.pool, len(self.start.Y), self.reduced
-        columns = np.sort(samples_of(self.snapshots.tracks))
+        """The ensemble at the end of each leg. Under `tol`, a sample that has been run in full has its true values."""
+        columns, passed, rows = np.sort(samples_of(self.snapshots.tracks)), self.passed, self.reduced.rows
+        exact = self.source.known(self.steps) if self.plan.accuracy else []
         self.inherited = None
-        del self.snapshots  # to free their memory
-        sent = cloudpickle.dumps(rows) if isinstance(pool, WorkerPool) else rows  # it has closures
-        shared = self.left, self.legs, sent
-        parts = pool.over(_advance_rows, np.arange(count), self.start.Y.T, *shared, parts=row_parts(pool, count))
-        row_residual = joined([part[1] for part in parts]) / (count * len(self.legs))
-        ends = (joined([part[0].pop(0) for part in parts]) for _ in self.legs)
-        return [Rebuilt(self._factors(each), rows.rows, columns, row_residual) for each in ends]
+        del self.snapshots, self.passed  # to free their memory
+        passed.row_residual[samples_of(exact)] = 0
+        ends = (self._factors(passed.ends.pop(0), exact, stop) for stop in self.stops)
+        return [Rebuilt(each, rows, columns, passed.row_residual) for each in ends]
 
     def hand_on(self, results: list[Rebuilt]) -> Rebuilt:
         """The first of `results`. The others are kept for `later`."""
@@ -140,26 +160,21 @@ class Draft:
         cut = max(CUT * min(float(S[-1] / (S[0] or 1)), 0.1), 100 * round_off(final))
         return Snapshots(layout, tracks, tracks, self.stops, cut)
 
-    def _factors(self, coefficients: Array) -> Factors:
-        new, dtype = from_basis(self.basis.modes, coefficients, self.basis.scale), self.setup.model.dtype
-        rank = max(1, rank_for(new.S, CUT * self.plan.accuracy)) if self.plan.accuracy else self.plan.rank
+    def _factors(self, coefficients: Array, exact: list[Track], stop: int) -> Factors:
+        modes, scale, dtype = self.basis.modes, self.basis.scale, self.setup.model.dtype
+        if exact:
+            truth = np.array([track.states[stop] for track in exact]).T / scale
+            outside = truth - modes @ (modes.conj().T @ truth)
+            more = Span(len(modes), modes.dtype, CUT * self.accuracy * np.linalg.norm(coefficients) / 2)
+            more.add(outside - modes @ (modes.conj().T @ outside))
+            modes = np.hstack([modes, more.vectors])
+            coefficients = np.pad(coefficients, [(0, modes.shape[1] - len(coefficients)), (0, 0)])
+            coefficients[:, samples_of(exact)] = modes.conj().T @ truth
+        new = from_basis(modes, coefficients, scale)
+        rank = max(1, rank_for(new.S, CUT * self.accuracy)) if self.plan.accuracy else self.plan.rank
         new, real = new.truncated(rank), np.finfo(dtype).dtype
         return Factors(np.array(new.U, dtype), new.S.astype(real), np.array(new.Y, dtype), new.scale.astype(real))
 
 
 def samples_of(tracks: list[Track]) -> list[int]:
     return [track.sample for track in tracks]
-
-
-def _advance_rows(
-    stepper: Stepper, samples: Index, right: Array, left: Array, legs: list[list[Step]], sent: Any
-) -> tuple[list[Array], Array]:
-    """The coefficients of `samples` start as `left @ right`."""
-    rows: Rows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
-    ends, row_residual = [np.empty((len(left), len(samples)), left.dtype) for _ in legs], np.empty(len(samples))
-    for block in runs(len(samples), int(np.clip(BLOCK_ENTRIES // rows.modes**2, LEAST_BLOCK, MOST_BLOCK)), 8):
-        found, row_residual[block] = rows.march(stepper, left @ right[:, block], legs, samples[block])
-        for end, own in zip(ends, found, strict=True):
-            end[:, block] = own
-    huge = float(np.finfo(np.float32).max)
-    return ends, np.nan_to_num(row_residual, nan=huge, posinf=huge)

@@ -42,15 +42,13 @@ class Rows(ABC):
     def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
         """A hook on coefficients, for the window's calls in order; and the samples' row residual, to add to."""
 
-    def march(
-        self, stepper: Stepper, values: Array, legs: list[list[Step]], samples: Index
-    ) -> tuple[list[Array], Array]:
-        """The coefficients of `samples` after each leg, and their row residual."""
+    def march(self, stepper: Stepper, values: Array, steps: list[Step], samples: Index) -> tuple[list[Array], Array]:
+        """The coefficients of `samples` at first and after each step, and their row residual."""
         batch = stepper.model.samples.batch(samples)
-        (hook, row_residual), ends = self.begin(stepper, batch), [values]
-        for steps in legs:
-            ends.append(stepper.march(hook, ends[-1], steps, batch, pure=True).copy())
-        return ends[1:], row_residual
+        (hook, row_residual), states = self.begin(stepper, batch), [values]
+        for step in steps:
+            states.append(stepper.march(hook, states[-1], [step], batch, pure=True).copy())
+        return states, row_residual
 
 
 @dataclass(frozen=True, eq=False)

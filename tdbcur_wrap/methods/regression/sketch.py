@@ -32,11 +32,15 @@ class Sketches:
 
     def relative(self, sketches: Array, weights: Array) -> Array:
         """Each field at each time over its weighted root mean square norm."""
-        widths = np.diff(self._bounds)
         peaks = np.maximum.reduceat(np.abs(sketches).max(axis=(0, 2)), self._bounds[:-1], axis=1)
-        sketches = sketches / np.maximum(peaks, TINY).repeat(widths, axis=1)[:, None]
+        sketches = self.over(sketches, np.maximum(peaks, TINY))
         norms = np.sqrt(np.average(self.squares(sketches), axis=0, weights=weights))
-        return sketches / np.maximum(norms, TINY).repeat(widths, axis=1)[:, None]
+        return self.over(sketches, np.maximum(norms, TINY))
+
+    def over(self, sketches: Array, sizes: Array) -> Array:
+        """Each field at each time over its own of the `sizes` (times, fields)."""
+        widths = np.diff(self._bounds)
+        return np.asarray(sketches / np.broadcast_to(sizes, (len(sizes), len(widths))).repeat(widths, axis=1)[:, None])
 
     def squares(self, sketches: Array) -> Array:
         """(k, times, fields)."""

@@ -1,0 +1,86 @@
+"""The pass of every sample through a projected window, which notes those that go beyond all the columns."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+
+from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import Array, Index, joined
+from tdbcur_wrap.linalg.extremes import Beyond, beyond, both_ways, lively_cells
+from tdbcur_wrap.linalg.projection import Basis
+from tdbcur_wrap.methods.projected.columns import Track
+from tdbcur_wrap.methods.projected.rows import Rows
+from tdbcur_wrap.methods.sweeps import row_parts
+from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
+from tdbcur_wrap.sampling.samples import runs
+from tdbcur_wrap.stepping.setup import Setup
+from tdbcur_wrap.stepping.stepper import Stepper
+
+# Entries of the projected matrices in a block of samples, and the limits of a block. Larger ones leave the cache.
+BLOCK_ENTRIES, LEAST_BLOCK, MOST_BLOCK = 2**19, 32, 512
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """Directions in which to rank the samples: a cell's value, upwards or downwards, after one of the `steps`.
+
+    A threshold is likeliest to be crossed where the columns come nearest to it, so that is the step of their peak.
+    """
+
+    modes: Array  # (directions, q)
+    limits: Array  # the columns' greatest values
+    steps: Index
+
+    @classmethod
+    def of(cls, basis: Basis, tracks: list[Track], setup: Setup, seed: int) -> Self:
+        stages, rng = setup.stepper.stages, np.random.default_rng([seed, 1])
+        deviations = np.max([np.abs(each.states - tracks[0].states).max(axis=0) for each in tracks[:4]], axis=0)
+        cells = lively_cells(deviations / basis.scale[:, 0], setup.model.samples.count, rng)
+        values = (both_ways(each.states[stages::stages, cells].T / basis.scale[cells]) for each in tracks)
+        highest = next(values)
+        for each in values:
+            np.maximum(highest, each, out=highest)
+        modes = np.concatenate([basis.modes[cells], -basis.modes[cells]])
+        return cls(modes, highest.max(axis=1), highest.argmax(axis=1))
+
+    def beyond(self, states: list[Array], samples: Index) -> list[Beyond]:
+        """Given the coefficients of `samples` at first and after each step."""
+        groups = ((step, np.flatnonzero(self.steps == step)) for step in np.unique(self.steps))
+        return [beyond((self.modes[own] @ states[i + 1]).real, self.limits[own], own, samples) for i, own in groups]
+
+
+@dataclass(frozen=True, eq=False)
+class Passed:
+    ends: list[Array]  # the coefficients (q, s) after each leg
+    row_residual: Array
+    watch: Watch | None
+    beyond: list[Beyond]
+
+
+def take_all(
+    pool: InProcess, rows: Rows, left: Array, right: Array, legs: list[list[Step]], watch: Watch | None
+) -> Passed:
+    """The coefficients start as `left @ right.T`."""
+    sent, count = cloudpickle.dumps(rows) if isinstance(pool, WorkerPool) else rows, len(right)  # it has closures
+    parts = pool.over(_advance, np.arange(count), right.T, left, legs, sent, watch, parts=row_parts(pool, count))
+    row_residual = joined([part.row_residual for part in parts]) / (count * len(legs))
+    ends = [joined([part.ends.pop(0) for part in parts]) for _ in legs]
+    return Passed(ends, row_residual, watch, [each for part in parts for each in part.beyond])
+
+
+def _advance(
+    stepper: Stepper, samples: Index, right: Array, left: Array, legs: list[list[Step]], sent: Any, watch: Watch | None
+) -> Passed:
+    rows: Rows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
+    steps, stops = [step for leg in legs for step in leg], np.cumsum([len(leg) for leg in legs])
+    ends, row_residual = [np.empty((len(left), len(samples)), left.dtype) for _ in legs], np.empty(len(samples))
+    found: list[Beyond] = []
+    for block in runs(len(samples), int(np.clip(BLOCK_ENTRIES // rows.modes**2, LEAST_BLOCK, MOST_BLOCK)), 8):
+        states, row_residual[block] = rows.march(stepper, left @ right[:, block], steps, samples[block])
+        for end, stop in zip(ends, stops, strict=True):
+            end[:, block] = states[stop]
+        found += watch.beyond(states, samples[block]) if watch else []
+    huge = float(np.finfo(np.float32).max)
+    return Passed(ends, np.nan_to_num(row_residual, nan=huge, posinf=huge), None, found)
