@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from tdbcur_wrap.arguments.clock import make_clock
+from tdbcur_wrap.arguments.markers import checked_missing
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.methods.classic import Classic
 from tdbcur_wrap.methods.windowed import Windowed
@@ -36,6 +37,7 @@ def solve(
     weights: Any = None,
     on_failure: str = "raise",
     relative_to: str | None = None,
+    missing: float | None = None,
 ) -> Solution:
     """Run `solver` for every sample, by advancing a few samples and a few rows.
 
@@ -92,6 +94,8 @@ def solve(
         By default the error is within `tol` of the state and also within 5% of the spread. That second bound is
         dropped, with a warning, where it would end in an error or in running every sample. A field with no spread is
         judged by its state.
+    missing : float, optional
+        The number, or NaN, that marks cells with no data. They stay out of every norm, and statistics are NaN there.
 
     Returns
     -------
@@ -116,8 +120,9 @@ def solve(
     Warns
     -----
     TdbCurWarning
-        If every sample had to be run, if the bound on the spread is dropped, if small quantities in a vector miss `tol`,
-        if `tol` is used with `witnesses=0`, or if the estimated error at a fixed rank is above 0.1.
+        If every sample had to be run, if the bound on the spread is dropped, if small quantities in a vector miss
+        `tol`, if markers move, if `tol` is used with `witnesses=0`, or if the estimated error at a fixed rank is
+        above 0.1.
 
     Examples
     --------
@@ -133,7 +138,19 @@ def solve(
         Problem(solver, t_span, y0, samples, dt),
     )
     return solved(
-        Request(problem, settings, t_eval, scheme, weights, workers, executor, checkpoint, progress, on_failure)
+        Request(
+            problem,
+            settings,
+            t_eval,
+            scheme,
+            weights,
+            workers,
+            executor,
+            checkpoint,
+            progress,
+            on_failure,
+            checked_missing(missing),
+        )
     )
 
 
@@ -153,12 +170,13 @@ def solve_full(
     progress: bool | None = None,
     weights: Any = None,
     on_failure: str = "raise",
+    missing: float | None = None,
 ) -> Solution:
     """Run every sample, and keep all n × s values. This is the full-order model that `tol` is measured against.
 
     Parameters
     ----------
-    solver, t_span, y0, samples, dt, t_eval, scheme, workers, executor, checkpoint, progress, weights, on_failure
+    solver, t_span, y0, samples, dt, t_eval, scheme, workers, executor, checkpoint, progress, weights, on_failure, missing
         As for `solve`. Of the hooks, only the column hook is needed.
     tol : float, optional
         Only for `dt="auto"`, where it bounds the error of time stepping.
@@ -188,7 +206,19 @@ def solve_full(
         Problem(solver, t_span, y0, samples, dt),
     )
     return solved(
-        Request(problem, settings, t_eval, scheme, weights, workers, executor, checkpoint, progress, on_failure)
+        Request(
+            problem,
+            settings,
+            t_eval,
+            scheme,
+            weights,
+            workers,
+            executor,
+            checkpoint,
+            progress,
+            on_failure,
+            checked_missing(missing),
+        )
     )
 
 

@@ -93,6 +93,10 @@ class NoLowRank(Exception):
         self.rank, self.unstable = rank, unstable
 
 
+class MovingMarker(Exception):
+    """A cell holds a no-data marker at some times or in some samples only. It never reaches the user."""
+
+
 class WorkerError(TdbCurError):
     """The workers cannot go on: one keeps dying, or the cluster is gone."""
 

@@ -23,24 +23,45 @@ from tdbcur_wrap.errors import InputError
 class Layout:
     """`shapes` gives each field's shape. A plain array is one field, named None.
 
-    The rows `unused` are NaN to the user, and zero in the factors.
+    The rows `unused` have no data, and are zero in the factors. They hold the `marks`, or NaN if there are none.
     """
 
     shapes: dict[str | None, tuple[int, ...]]
     unused: tuple[int, ...] = ()
+    marks: tuple[float, ...] = ()
 
     @cached_property
     def unused_flags(self) -> Array:
         """(n, 1)."""
         return np.isin(np.arange(self.size), self.unused)[:, None]
 
-    def without(self, flags: Array) -> "Layout":
-        """With those rows unused for which `flags` (n,) is true."""
-        return Layout(self.shapes, tuple(np.flatnonzero(flags).tolist()))
+    @cached_property
+    def marks_by_row(self) -> Array:
+        """(n, 1), with zero in the rows that are used."""
+        marks = np.zeros((self.size, 1))
+        marks[list(self.unused), 0] = self.marks or np.nan
+        return marks
+
+    def without(self, flags: Array, marks: Array | None = None) -> "Layout":
+        """With those rows unused for which `flags` (n,) is true. They hold their own of the `marks` (n,)."""
+        rows = np.flatnonzero(flags)
+        own = np.empty(0) if marks is None or np.isnan(marks[rows]).all() else marks[rows].real.astype(float)
+        return Layout(self.shapes, tuple(rows.tolist()), tuple(own.tolist()))
+
+    def also_without(self, flags: Array, marks: Array) -> "Layout":
+        before = self.unused_flags[:, 0]
+        return self.without(before | flags, np.where(before, self.marks_by_row[:, 0], marks))
 
     def blanked(self, values: Array, rows: Any = slice(None)) -> Array:
-        """`values` (..., rows), with NaN in the unused ones."""
-        return np.where(self.unused_flags[rows, 0], np.nan, values) if self.unused else values
+        """`values` (..., rows), with NaN in the unused rows that hold it."""
+        return np.where(np.isnan(self.marks_by_row[rows, 0]), np.nan, values) if self.unused else values
+
+    def restored(self, columns: Array, rows: Any = slice(None)) -> Array:
+        """The factors' `columns` (rows, k), with the numbers that mark unused rows put back."""
+        if not self.marks:
+            return columns
+        marks = np.nan_to_num(self.marks_by_row[rows]).astype(columns.dtype)
+        return np.where(self.unused_flags[rows], marks, columns)
 
     @cached_property
     def slices(self) -> list[slice]:

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout, layout_of
+from tdbcur_wrap.arguments.markers import marked
 from tdbcur_wrap.base.arrays import Array, Index
-from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.errors import InputError, MovingMarker
 from tdbcur_wrap.linalg.compress import compress
 from tdbcur_wrap.linalg.factors import Factors, from_basis, from_product
 from tdbcur_wrap.results.lowrank import LowRank
@@ -33,7 +34,23 @@ class Initial(Protocol):
         """`directions` (q, n) times the exact initial states of all the samples: (q, s)."""
 
 
-def make_initial(y0: Any, samples: Samples) -> Initial:
+Unused = Callable[[Layout, Array], Layout]  # given the first sample's state
+
+
+def unused_by(missing: float | None, *, numbers: bool) -> Unused:
+    """Without `numbers`, only NaN marks a cell. A field that is all NaN is a mistake, which `_finite` reports."""
+
+    def find(layout: Layout, state: Array) -> Layout:
+        flags = marked(layout, state, missing) if numbers else np.isnan(state)
+        for rows in layout.slices:
+            flags[rows] &= not flags[rows].all()
+        return layout.without(flags, state)
+
+    return find
+
+
+def make_initial(y0: Any, samples: Samples, unused: Unused | None = None) -> Initial:
+    unused = unused or unused_by(None, numbers=False)
     if isinstance(y0, LowRank):
         if len(y0.Y) != samples.count:
             raise InputError(
@@ -42,9 +59,9 @@ def make_initial(y0: Any, samples: Samples) -> Initial:
             )
         return _Product(y0.U * y0.S, y0.Y, y0._layout)
     if callable(y0):
-        return _Function(y0, samples)
+        return _Function(y0, samples, unused)
     layout = layout_of("y0", y0)
-    layout = _with_unused(layout, state := layout.flatten("y0", y0))
+    layout = unused(layout, state := layout.flatten("y0", y0))
     state = _finite(lambda: "y0", state, layout)
     return _Product(state[:, None], np.ones((samples.count, 1), state.dtype), layout)
 
@@ -71,12 +88,12 @@ class _Product:
 class _Function:
     """A function of one sample's parameters."""
 
-    def __init__(self, function: Callable[[Params], Any], samples: Samples) -> None:
+    def __init__(self, function: Callable[[Params], Any], samples: Samples, unused: Unused) -> None:
         self._function, self._samples = function, samples
         first = self._call(0)
         layout = layout_of("y0(params)", first)
         state = layout.flatten("y0(params)", first)
-        self.layout, self.dtype = _with_unused(layout, state), state.dtype
+        self.layout, self.dtype = unused(layout, state), state.dtype
 
     def columns(self, samples: Index) -> Array:
         states = np.empty((len(samples), self.layout.size), self.dtype)
@@ -123,16 +140,12 @@ class _Function:
             raise
 
 
-def _with_unused(layout: Layout, state: Array) -> Layout:
-    """A field that is all NaN is a mistake, which `_finite` reports."""
-    flags = np.isnan(state)
-    return layout if any(flags[rows].all() for rows in layout.slices) else layout.without(flags)
-
-
 def _finite(what: Callable[[], str], state: Array, layout: Layout) -> Array:
     """`state`, with zero in the unused rows."""
-    unused = layout.unused_flags[:, 0]
-    bad = np.flatnonzero(np.where(unused, ~np.isnan(state), ~np.isfinite(state)))
+    unused, marks = layout.unused_flags[:, 0], layout.marks_by_row[:, 0]
+    if len(moved := np.flatnonzero(unused & ~np.isnan(marks) & (state != marks.astype(state.dtype)))):
+        raise MovingMarker(f"y0 is {marks[moved[0]]:g} in {layout.describe(moved[0])} for some samples only")
+    bad = np.flatnonzero(np.where(np.isnan(marks), ~np.isnan(state), ~np.isfinite(state)))
     if bad.size:
         other = ", where y0 of sample 0 is NaN" if unused[bad[0]] else ""
         raise InputError(

@@ -63,6 +63,11 @@ class Model(Caller):
         call, _ = checks.rough_call(self, t, dt, batch, start, rng)
         return call.result - call.state
 
+    def first_result(self, t: float, dt: float, state: Array, sample: int = 0) -> Array:
+        """Of the column hook, for a sample with this `state` (n,), which may hold markers."""
+        batch = self.samples.batch(np.array([sample]))
+        return blaming(self, self.columns, t, dt, state[:, None].copy(), batch)[:, 0].copy()
+
     def idle_parameters(self, initial: Initial, clock: Clock) -> str:
         """A line that names the parameters that seem to have no effect, or nothing."""
         return without_effect(self, initial, clock)

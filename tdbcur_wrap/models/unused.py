@@ -1,4 +1,4 @@
-"""Cells that are NaN in y0, such as ghost cells or dry land. The solver finds NaN there, and all else finds zero."""
+"""Cells with no data, such as ghost cells or dry land. The solver finds its marker there, and all else finds zero."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.markers import marked
 from tdbcur_wrap.base.arrays import Array
-from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.errors import InputError, MovingMarker
+from tdbcur_wrap.results.lowrank import shaped
 
 OF_COLUMNS = "step_columns", "rhs_columns", "rebuilt_columns"
 OF_ROWS = "step_rows", "rhs_rows", "residual_rows", "filled_rows"
@@ -16,18 +18,21 @@ Hook = Callable[[dict[str, Any]], Any]
 
 def around_unused(layout: Layout, name: str, hook: Hook, given: dict[str, Any]) -> Any:
     """The result of the hook `name`, which takes its arguments as a dict."""
-    flags = layout.unused_flags
-    read = flags[given["support"]] if name in OF_ROWS else flags
+    flags, held = layout.unused_flags, given["support"] if name in OF_ROWS else slice(None)
+    read, marks = flags[held], layout.marks_by_row[held]
     if name == "filled_rows" and read.any():
         return None
-    own = given | {key: np.where(read, np.nan, given[key]) for key in ("state", "new", "basis") if key in given}
+    own = given | {key: _with(given[key], read, marks) for key in ("state", "new") if key in given}
     if name == "guide_rows":
-        own["states"] = np.array([np.where(read, np.nan, given["states"][i]) for i in range(len(given["calls"]))])
+        own["states"] = np.array([_with(given["states"][i], read, marks) for i in range(len(given["calls"]))])
     if name == "reduce_solves":
-        own["states"] = [np.where(read.T, np.nan, each) for each in given["states"]]
-        return _zeroing(hook(own), flags[given["rows"]])
+        return _reduced(layout, hook, own)
+    if name == "rhs_cross":
+        return _crossed(layout, hook, own)
     result = hook(own)
     if name == "solve_columns" and isinstance(result, tuple | list) and len(result) == 2:
+        if result[0] is not None and layout.marks:
+            _require_unchanged(layout, result[0], given["t"], either=True)
         return _zeroed(result[0], flags), result[1]
     if name in OF_ROWS:
         rows = np.searchsorted(given["support"], given["rows"])
@@ -35,27 +40,71 @@ def around_unused(layout: Layout, name: str, hook: Hook, given: dict[str, Any]) 
         return _zeroed(result, read[rows], given["new"][rows] if name == "residual_rows" else 0)
     if name == "step_columns":
         result = own["state"] if result is None else result
-        _require_still_unused(layout, result, given["t"])
+        _require_still_nan(layout, result, given["t"])
+    if name in ("step_columns", "rhs_columns") and layout.marks:
+        _require_unchanged(layout, result, given["t"], either=name == "rhs_columns")
     return _zeroed(result, flags) if name in OF_COLUMNS else result
+
+
+def require_no_marker(layout: Layout, states: Array, missing: float | None, t: float) -> None:
+    """In some samples' true `states` (n, k), where the unused cells are zero."""
+    for state in states.T:
+        if len(rows := np.flatnonzero(marked(layout, state, missing) & ~layout.unused_flags[:, 0])):
+            raise MovingMarker(f"By t = {t:.6g} the solver has put {state[rows[0]]:g} in {layout.describe(rows[0])}")
+
+
+def _with(values: Array, flags: Array, marks: Array) -> Array:
+    return np.where(flags, marks.astype(values.dtype), values)
 
 
 def _zeroed(result: Any, flags: Array, instead: Any = 0) -> Any:
     """A result of the wrong shape is left for the caller to explain."""
-    fits = isinstance(result, np.ndarray) and result.ndim == 2 and len(result) == len(flags)
-    return np.where(flags, instead, result) if fits else result
+    return np.where(flags, instead, result) if _fits(result, len(flags)) else result
 
 
-def _zeroing(start: Any, flags: Array) -> Any:
+def _fits(result: Any, size: int) -> bool:
+    return isinstance(result, np.ndarray) and result.ndim == 2 and len(result) == size
+
+
+def _reduced(layout: Layout, hook: Hook, given: dict[str, Any]) -> Any:
+    """The markers are one more mode of the basis, whose coefficient is always one."""
+    flags, marks = layout.unused_flags, layout.marks_by_row
+    states = [_with(each, flags.T, marks.T) for each in given["states"]]
+    start = hook(given | {"states": states, "basis": np.hstack([given["basis"], marks.astype(given["basis"].dtype)])})
+
     def begin(*arguments: Any) -> Any:
         compute = start(*arguments)
-        return lambda *given: _zeroed(compute(*given), flags)
+        return lambda call, z: _zeroed(compute(call, np.vstack([z, np.ones_like(z[:1])])), flags[given["rows"]])
 
     return begin
 
 
-def _require_still_unused(layout: Layout, result: Any, t: float) -> None:
-    if isinstance(result, np.ndarray) and result.ndim == 2 and len(result) == layout.size:
-        rows = np.array(layout.unused)
+def _crossed(layout: Layout, hook: Hook, given: dict[str, Any]) -> Any:
+    """Likewise, but factors cannot hold NaN. The solver has been shown not to read those cells."""
+    flags, state, marks = layout.unused_flags, given["ensemble"], np.nan_to_num(layout.marks_by_row)
+    U, Y = np.hstack([state.U * ~flags, marks]), np.hstack([state.Y, np.ones_like(state.Y[:, :1])])
+    result = hook(given | {"ensemble": shaped(U.astype(Y.dtype), np.append(state.S, 1), Y, Layout(layout.shapes))})
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        return result
+    _require_unchanged(layout, result[1], given["t"], either=True)
+    return _zeroed(result[0], flags[given["rows"]]), _zeroed(result[1], flags)
+
+
+def _require_unchanged(layout: Layout, result: Any, t: float, *, either: bool) -> None:
+    """The result is a new state, which must hold the marker. With `either` it may be a slope, which must be zero."""
+    marks = layout.marks_by_row
+    rows = np.flatnonzero(layout.unused_flags & ~np.isnan(marks))
+    if _fits(result, layout.size):
+        kept = (result[rows] == marks[rows].astype(result.dtype)) | (either & (result[rows] == 0))
+        if len(moved := rows[~kept.all(axis=1)]):
+            raise MovingMarker(
+                f"At t = {t:.6g} the solver changes the {marks[moved[0], 0]:g} in {layout.describe(moved[0])}"
+            )
+
+
+def _require_still_nan(layout: Layout, result: Any, t: float) -> None:
+    if _fits(result, layout.size):
+        rows = np.flatnonzero(np.isnan(layout.marks_by_row))
         if len(written := rows[~np.isnan(result[rows]).all(axis=1)]):
             raise InputError(
                 f"y0 is NaN in {layout.describe(int(written[0]))}, and the first step leaves it so, but the step from "

@@ -1,4 +1,4 @@
-"""Take a request by its route, and start again whenever a sample proves to need shorter steps."""
+"""Take a request by its route, and start again whenever a sample needs shorter steps or a no-data marker turns up."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.base.conditions import run_conditions
-from tdbcur_wrap.errors import InputError, NonFiniteError
+from tdbcur_wrap.errors import InputError, MovingMarker, NonFiniteError, warn
 from tdbcur_wrap.hooks.binding import marked
 from tdbcur_wrap.models.kinds.sealed import COARSE
 from tdbcur_wrap.models.solver import kind_of
 from tdbcur_wrap.parallel.pool import built
 from tdbcur_wrap.pipeline.auto import by_the_cheaper
-from tdbcur_wrap.pipeline.fitting import by_fitting
+from tdbcur_wrap.pipeline.fitting import Fitting, by_fitting
 from tdbcur_wrap.pipeline.progress import showing_progress
 from tdbcur_wrap.pipeline.request import DEFAULT_TOL, Request
 from tdbcur_wrap.pipeline.run import Answer, Run
@@ -41,22 +41,33 @@ def solved(request: Request) -> Solution:
         from tdbcur_wrap.checkpoints.file import Checkpoint  # HDF5 is slow to import
 
         more = (file := Checkpoint(request.checkpoint)).pilots
-    options: dict[str, Any] = {"need_rows": route.need_rows, "tol": request.settings.tol or DEFAULT_TOL}
-    options |= {"relative_to": "state" if file and file.predates_spread else request.settings.relative_to}
+    options: dict[str, Any] = {"tol": request.settings.tol or DEFAULT_TOL, "missing": request.missing}
+    options["relative_to"] = "state" if file and file.predates_spread else request.settings.relative_to
+    probe = request.missing is not None
     with run_conditions(), showing_progress(request.progress) as show:
         while True:
-            source = set_up(problem, request.t_eval, request.scheme, request.weights, more=more, **options)
+            source, given = None, {"more": more, "need_rows": route.need_rows, "probe": probe}
             try:
+                source = set_up(problem, request.t_eval, request.scheme, request.weights, **given, **options)
                 with source.with_workers(request.problem.solver, request.workers, request.executor):
                     run = Run(request, source, show, file, len(more))
                     answer = route.answer(run)
                     return run.solution(answer.explained(route.reason) if route.reason else answer)
             except StepTooLong as error:
                 more += tuple(error.samples)
+            except MovingMarker as error:
+                if probe:
+                    route, file = _without_rows(problem.solver, route, str(error)), None
+                probe = True
             except NonFiniteError as error:
-                if not len(pilots := source.pilot_samples) or error.sample in pilots or len(more) > MOST_PILOTS:
+                if source is None:
                     raise
-                more += (error.sample,)
+                if not probe and source.has_just_begun:  # it may have marked cells with NaN
+                    probe = True
+                elif not len(pilots := source.pilot_samples) or error.sample in pilots or len(more) > MOST_PILOTS:
+                    raise
+                else:
+                    more += (error.sample,)
             if file:
                 file.pilots = more
 
@@ -65,7 +76,18 @@ def set_up(problem: Problem, t_eval: Any, scheme: Any, weights: Any = None, **op
     """`options` are those of `make_setup`."""
     if kind_of(problem.solver).takes_steps:
         return make_setup(problem, t_eval, scheme, weights=weights, **options)
-    return sealed_setup(problem, t_eval, weights)
+    return sealed_setup(problem, t_eval, weights, options.get("missing"))
+
+
+def _without_rows(solver: Any, route: Route, seen: str) -> Route:
+    """For markers that move. Whole runs carry them as they are."""
+    reason = f"{seen}, which marks a cell with no data."
+    if not route.need_rows:
+        raise InputError(f"{reason} A y0 in factors needs the same such cells throughout. Give y0 as a function.")
+    alone = "regression" not in kind_of(solver).refusals
+    instead = "Fitting whole runs" if alone else "Running every sample"
+    warn(f"{reason} Rows need the same such cells in every sample and at every time. {instead} instead.")
+    return Route(lambda run: Fitting(run, run.store(".runs"), "regression").answer() if alone else _in_full(False, run))
 
 
 def _route(request: Request, solver: Any) -> Route:

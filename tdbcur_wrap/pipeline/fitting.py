@@ -116,7 +116,7 @@ class Fitting:
 
     def _fitted(self, fit: Fit) -> Answer:
         settings, source, t = self._run.settings, self._run.source, self._run.source.times
-        layouts = [source.layout_at(each, self._store.layouts[FINE]) for each in t.tolist()]
+        layouts = self._run.layouts(self._store.layouts[FINE], self._store.no_data[FINE])
         factors = fit.states(CUT * (settings.tol or 0), settings.rank)
         states = [shaped(*each.unscaled(), layout) for each, layout in zip(factors, layouts, strict=True)]
         errors, over_spread = (fit.errors, fit.over_spread) if settings.witnesses else np.full((2, len(t)), np.nan)

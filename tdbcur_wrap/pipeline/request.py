@@ -60,6 +60,7 @@ class Request:
     checkpoint: Any
     progress: Any
     on_failure: Any
+    missing: float | None
     started: float = field(default_factory=lambda: time.perf_counter())
 
     def __post_init__(self) -> None:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from tdbcur_wrap.arguments.error_norm import OF_SPREAD
+from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.markers import NoData
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import ToleranceError, warn
@@ -20,7 +22,7 @@ from tdbcur_wrap.methods.regression.store import Store
 from tdbcur_wrap.models.kinds.sealed import COARSE, FINE
 from tdbcur_wrap.pipeline.progress import Progress
 from tdbcur_wrap.pipeline.request import Request
-from tdbcur_wrap.results.lowrank import ALL, FullRank, LowRank
+from tdbcur_wrap.results.lowrank import ALL, FullRank, LowRank, pieces
 from tdbcur_wrap.results.record import Course, Stats
 from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.stepping.sealed import Source
@@ -124,12 +126,26 @@ class Run:
         with self.saving():
             values = run_full(blocks, count, done, report)
         t, layout = source.times, store.layouts[FINE] if store else self.setup.given.layout
-        pairs = zip(values[:, : layout.size], t.tolist(), strict=True)
-        states: list[LowRank] = [FullRank(each, source.layout_at(time, layout)) for each, time in pairs]
+        values, ran = values[:, : layout.size], np.delete(np.arange(count), list(store.failed) if store else [])
+        no_data = NoData(layout, source.missing, values[..., ran[0]])
+        for some in pieces(ran, values[..., 0].size) if source.missing is not None or no_data.flags.any() else ():
+            no_data.add(values[..., some])
+        if no_data.flags.any():
+            values[no_data.flags] = 0
+        states: list[LowRank] = list(map(FullRank, values, self.layouts(layout, no_data)))
         course = Course(t, [np.empty(0)] * len(t), np.zeros(len(t)), [NO_INDICES] * len(t), [NO_INDICES] * len(t))
         return Answer(
             "full", self._resumed or {"method": "full"}, t, np.zeros(len(t)), np.zeros(len(t)), states, course, store
         )
+
+    def layouts(self, layout: Layout, no_data: NoData) -> list[Layout]:
+        """Of whole runs, at each kept time."""
+        if no_data.differs:
+            warn(
+                f"Some cells hold missing = {self.source.missing:g} in some samples and not in others. A cell has NaN "
+                "statistics if it has no data in any sample that was run."
+            )
+        return no_data.layouts([self.source.layout_at(t, layout) for t in self.source.times.tolist()])
 
     def out_of_reach(self, reason: str, remedy: str, so_far: Answer | None, t: float, rank: int) -> ToleranceError:
         return ToleranceError(

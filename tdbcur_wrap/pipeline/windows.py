@@ -30,6 +30,7 @@ from tdbcur_wrap.methods.projected import rows
 from tdbcur_wrap.methods.projected.method import ProjectedMethod
 from tdbcur_wrap.methods.windowed import Windowed, WindowedMethod
 from tdbcur_wrap.models.initial import newest
+from tdbcur_wrap.models.unused import require_no_marker
 from tdbcur_wrap.pipeline.causes import cause, strictness
 from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
@@ -43,6 +44,8 @@ SMALL_ENSEMBLE = 40
 BINDING = 0.7
 # Samples whose step limits are looked at, from the rebuilt ensemble.
 REVIEWED = 500
+# Samples that are searched for new no-data markers after each window.
+MARKER_SAMPLES = 2
 REMEDY = "Loosen tol, shorten t_span, narrow the parameters' range, give rank=, or call solve_full on fewer samples."
 
 
@@ -140,6 +143,7 @@ def _run_loop(run: Run, loop: Loop) -> History:
 
     def report(history: History) -> None:
         now = history.now
+        _review_markers(setup, now.t)
         _review_steps(setup, run.latest.history or history, history)
         note = f"t = {now.t:.4g}, rank {now.state.rank}"
         run.report(Saved(history, loop.controller.state, relaxed=relaxed), clock.share(clock.start, now.t), note)
@@ -147,6 +151,13 @@ def _run_loop(run: Run, loop: Loop) -> History:
     loop.controller.state = run.latest.control or loop.controller.state
     with run.saving():
         return loop.run(run.latest.history or loop.start(), report)
+
+
+def _review_markers(setup: Setup, t: float) -> None:
+    """In a few of the samples that have been run in full to the latest time, which may be past a rejected window."""
+    if states := setup.runs.states.get(t := max(setup.runs.states, default=t)):
+        some = np.array([*states.values()][-MARKER_SAMPLES:]).T
+        require_no_marker(setup.given.layout, some[: setup.given.size], setup.missing, t)
 
 
 def _review_steps(setup: Setup, before: History, history: History) -> None:

@@ -27,9 +27,11 @@ R = TypeVar("R", bound=Record)
 
 def write_solution(solution: Record, path: Path) -> None:
     layout, course = solution.final._layout, solution._course
-    # A result takes the oldest version that holds it. 2 adds the counts of whole runs, and 3 these variables.
+    # A result takes the oldest version that holds it. 2 adds the counts of whole runs, 4 the marks, and 3 the rest.
     unused = np.array([state._layout.unused_flags[:, 0] for state in solution._states], np.int8)
     newer: dict[str, Any] = {"unused": (("time", "row"), unused)} if unused.any() else {}
+    if any(state._layout.marks for state in solution._states):
+        newer["marks"] = ("time", "row"), np.array([state._layout.marks_by_row[:, 0] for state in solution._states])
     if solution.weights is not None:
         newer["weights"] = ("sample",), solution.weights
     if len(solution.failed):
@@ -37,7 +39,7 @@ def write_solution(solution: Record, path: Path) -> None:
     stats = {name: value for name, value in asdict(solution.stats).items() if value or not name.endswith("_runs")}
     # These have an attribute of their own, which a file may lack and a reader may ignore.
     cost = {name: value for name in ("plain_runs", "speedup") if np.isfinite(value := stats.pop(name, np.nan))}
-    with writing(path, "result", 3 if newer else 2 if "fine_runs" in stats else 1) as file:
+    with writing(path, "result", 4 if "marks" in newer else 3 if newer else 2 if "fine_runs" in stats else 1) as file:
         file.attrs.update(
             settings=to_json(solution.settings),
             stats=to_json(stats),
@@ -75,7 +77,8 @@ def read_solution(path: Path, kind: type[R]) -> R:
         states = []
         for i, rank in enumerate(get(file, "rank")):
             U, S, Y = (np.ascontiguousarray(get(file, name, i)[..., :rank]) for name in "USY")
-            own = layout.without(get(file, "unused", i)) if "unused" in file.variables else layout
+            cells = [get(file, name, i) for name in ("unused", "marks") if name in file.variables]
+            own = layout.without(*cells) if cells else layout
             states.append(shaped(U, S, Y, own))
         samples = {
             name: get(file, variable_name("param", name, i)).astype(dtype)

@@ -29,7 +29,7 @@ ALL = slice(None)
 class LowRank:
     """An ensemble of s states of n unknowns, as `U * S @ Y.T`. The transpose is plain for complex factors too.
 
-    Statistics are NaN in unused cells, and leave out skipped samples. Their `weights` need not sum to one.
+    Statistics are NaN in cells with no data, and leave out skipped samples. Their `weights` need not sum to one.
 
     Parameters
     ----------
@@ -163,8 +163,7 @@ class LowRank:
         >>> LowRank([[1], [2]], [1], [[1], [3]]).mean(weights=[3, 1])
         array([1.5, 3. ])
         """
-        mean = self.U @ (self.S * (self._shares(weights) @ self.Y))
-        return self._layout.unflatten(mean.astype(self._dtype))
+        return self._layout.unflatten(self._layout.restored(self._mean(weights).astype(self._dtype)[:, None])[:, 0])
 
     def std(self, *, weights: ArrayLike | None = None) -> Any:
         """The standard deviation. Without weights it divides by s, as NumPy does.
@@ -356,6 +355,9 @@ class LowRank:
         """`_kept`, as an index that makes no copy if it can."""
         return self._kept if len(self._failed) else ALL
 
+    def _mean(self, weights: ArrayLike | None) -> Array:
+        return np.asarray(self.U @ (self.S * (self._shares(weights) @ self.Y)))
+
     def _norms_and_spreads(self) -> tuple[Array, Array]:
         """Of each field, for one sample in the mean."""
         shares = np.abs(self._shares(None))
@@ -374,13 +376,13 @@ class LowRank:
         return normalised(shares, self._count) if len(self._failed) else shares
 
     def _shown(self, samples: slice) -> Array:
-        block = self._block(ALL, samples)
+        block = self._layout.restored(self._block(ALL, samples))
         if len(self._failed):
             block[:, np.isin(np.arange(self._count)[samples], self._failed)] = np.nan
         return block
 
     def _block(self, rows: slice | Index, samples: slice | Index) -> Array:
-        """V[rows, samples], as a new array."""
+        """V[rows, samples], as a new array, with zero in the unused rows."""
         U, Y = self.U[rows], self.Y[samples]
         return (U * self.S) @ Y.T if len(U) < len(Y) else U @ (Y * self.S).T
 
@@ -399,12 +401,13 @@ class LowRank:
         if self._dtype.kind == "c":
             raise InputError("Complex values have no order. Use map() to take the part or the modulus first.")
         wanted = np.arange(self._layout.size) if rows is None else self._rows(rows)
-        result = np.concatenate([statistic(self._block(some, ALL)) for some in pieces(wanted, self._count)], axis=-1)
+        blocks = (self._layout.restored(self._block(some, ALL), some) for some in pieces(wanted, self._count))
+        result = np.concatenate([statistic(block) for block in blocks], axis=-1)
         return self._layout.unflatten(result) if rows is None else self._layout.blanked(result, wanted)
 
     def _states(self, samples: Index) -> Iterator[Array]:
         for some in pieces(samples, self._layout.size):
-            yield from np.ascontiguousarray(self._block(ALL, some).T)
+            yield from np.ascontiguousarray(self._layout.restored(self._block(ALL, some)).T)
 
     def _rows(self, rows: ArrayLike) -> Index:
         array, size = np.atleast_1d(numeric_array("rows", rows)), self._layout.size
@@ -433,8 +436,8 @@ class FullRank(LowRank):
     def rank(self) -> int:
         return min(self._values.shape)
 
-    def mean(self, *, weights: ArrayLike | None = None) -> Any:
-        return self._layout.unflatten((self._values @ self._shares(weights)).astype(self._dtype))
+    def _mean(self, weights: ArrayLike | None) -> Array:
+        return np.asarray(self._values @ self._shares(weights))
 
     def std(self, *, weights: ArrayLike | None = None) -> Any:
         shares, parts = self._shares(weights), []

@@ -45,6 +45,7 @@ def sampling_error(state: LowRank, design: Saltelli | None) -> SamplingError:
         raise InputError("One sample has all the weight, so its scatter cannot be measured. Use more samples.")
     layout, worst = state._layout, np.zeros(2)
     moments = np.nan_to_num(np.abs([layout.flatten("A moment", each) for each in (state.mean(), state.std())]))
+    moments *= ~layout.unused_flags[:, 0]
     for rows, (mean, spread) in zip(layout.slices, layout.norms(moments.T.astype(float)), strict=True):
         if spread > 0:
             ends = np.cumsum((moments[1, rows] / spread).astype(float) ** 2)

@@ -25,17 +25,20 @@ from tdbcur_wrap.stepping.setup import NEVER_SKIPPED, Setup, Work
 PARTS = 4
 
 
-def sealed_setup(problem: Problem, t_eval: Any, weights: Any = None) -> "SealedSetup":
+def sealed_setup(problem: Problem, t_eval: Any, weights: Any = None, missing: float | None = None) -> "SealedSetup":
     if problem.y0 is not None:
         raise InputError("A sealed solver makes its own initial state. Pass None for y0.")
     samples, times = make_samples(problem.samples, weights), kept_times(problem.t_span, t_eval)
-    return SealedSetup(samples, times, [float(t) for t in problem.t_span], problem.solver)
+    return SealedSetup(samples, times, [float(t) for t in problem.t_span], problem.solver, missing)
 
 
 class SealedSetup:
     """It has those members of `Setup` that whole runs need."""
 
-    def __init__(self, samples: Samples, times: Array, span: list[float], solver: Any) -> None:
+    def __init__(
+        self, samples: Samples, times: Array, span: list[float], solver: Any, missing: float | None = None
+    ) -> None:
+        self.missing, self.has_just_begun = missing, False
         self.model: SealedModel = kind_of(solver)(bind(solver), samples, Meter(), solver, times)
         self.times, self.step_errors, self._span = times, np.zeros(len(times)), span
         self.pool, self.pilot_samples, self.tol_used = InProcess(self), NO_INDICES, 0.0
@@ -64,7 +67,7 @@ class SealedSetup:
         return {"t_eval": digest({"t": self.times}), "samples": samples, "the kind of solver": "sealed"}
 
     def describe(self) -> dict[str, Any]:
-        return {"t_span": self._span}
+        return {"t_span": self._span} | ({} if self.missing is None else {"missing": repr(self.missing)})
 
     def layout_at(self, t: float, layout: Layout) -> Layout:
         return layout

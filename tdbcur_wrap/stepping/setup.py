@@ -13,6 +13,7 @@ from tdbcur_kernels import choice
 from tdbcur_wrap.arguments.clock import Clock, make_clock
 from tdbcur_wrap.arguments.error_norm import error_norm
 from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.markers import as_shown
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.arguments.scheme import make_tableau
 from tdbcur_wrap.base.arrays import Array, Index
@@ -21,14 +22,16 @@ from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import HookError, InputError, MissingNameError, WorkerError
 from tdbcur_wrap.linalg.sparsity import Sparsity
 from tdbcur_wrap.linalg.widen import kernel_modes
-from tdbcur_wrap.models.checks.hooks import QUICK_SAMPLES, lasting_layout, some_samples
+from tdbcur_wrap.models.checks.hooks import QUICK_SAMPLES, ROUGHNESS, some_samples
+from tdbcur_wrap.models.checks.lasting import lasting_layouts
 from tdbcur_wrap.models.checks.unread import require_all_read
 from tdbcur_wrap.models.identity import identity
-from tdbcur_wrap.models.initial import Initial, make_initial
+from tdbcur_wrap.models.initial import Initial, make_initial, unused_by
 from tdbcur_wrap.models.kinds.sealed import WholeRun
 from tdbcur_wrap.models.meter import Meter
 from tdbcur_wrap.models.model import Model, make_model
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool, worker_pool
+from tdbcur_wrap.results.lowrank import LowRank
 from tdbcur_wrap.sampling.samples import make_samples
 from tdbcur_wrap.stepping.marches import check_marches
 from tdbcur_wrap.stepping.pilots import Pilots, StepTooLong
@@ -61,6 +64,7 @@ class Setup:
     stepper: Stepper
     pilots: Pilots
     solver: Any
+    missing: float | None
     _kernel_modes: dict[int, Array] = field(default_factory=dict)
 
     @property
@@ -182,13 +186,19 @@ class Setup:
         return exact | identity(self.given, self.y0, self.clock)
 
     def describe(self) -> dict[str, Any]:
-        """The time stepping, as it is stored with a result."""
+        """The time stepping and any marker, as they are stored with a result."""
         span = self.clock.start, self.clock.end
-        return {"t_span": span, "dt": self.clock.dt, "scheme": self.given.describe_scheme()}
+        described = {"t_span": span, "dt": self.clock.dt, "scheme": self.given.describe_scheme()}
+        return described | ({} if self.missing is None else {"missing": repr(self.missing)})
+
+    @property
+    def has_just_begun(self) -> bool:
+        """Whether the solver has had no more calls than the first of the checks makes."""
+        return self.given.meter.column_entries <= 3 * len(ROUGHNESS) * QUICK_SAMPLES * self.given.size
 
     def layout_at(self, t: float, layout: Layout) -> Layout:
-        """The first step may fill some of the cells that are NaN in y0."""
-        return self.y0.layout if t == self.clock.start else self.given.layout
+        """The first step may fill some of the cells that have no data in y0, or empty others."""
+        return as_shown(self.y0.layout if t == self.clock.start else self.given.layout, self.missing)
 
     def work(self, t: float, size: int) -> Work:
         """Up to the time t, for a result of `size` unknowns."""
@@ -207,14 +217,23 @@ def make_setup(
     relative_to: str | None = None,
     weights: Any = None,
     more: tuple[int, ...] = (),
+    missing: float | None = None,
+    probe: bool = False,
 ) -> Setup:
-    """`tol` and `relative_to` are for `dt="auto"`, and `more` are further pilots."""
+    """`tol` and `relative_to` are for `dt="auto"`, and `more` are further pilots.
+
+    With `probe`, the first step is searched for markers even if y0 has none. Only rows need numbers set aside as such.
+    """
     clock, tableau = make_clock(problem.t_span, problem.dt, t_eval), make_tableau(scheme)
     samples = make_samples(problem.samples, weights)
-    y0 = make_initial(problem.y0, samples)
+    y0 = make_initial(problem.y0, samples, unused_by(missing, numbers=need_rows))
+    if y0.layout.unused and not y0.layout.marks and missing is not None and isinstance(problem.y0, LowRank):
+        y0.layout = y0.layout.without(y0.layout.unused_flags[:, 0], np.full(y0.layout.size, missing))  # as it was run
     model = make_model(problem.solver, samples, Layout(y0.layout.shapes), y0.dtype, tableau, need_rows=need_rows)
-    if y0.layout.unused:
-        model = replace(model, layout=lasting_layout(model, y0, clock), meter=Meter())
+    if y0.layout.unused or probe:
+        first, later = lasting_layouts(model, y0, clock, missing, numbers=need_rows or bool(y0.layout.marks))
+        y0 = y0 if first is y0.layout else make_initial(problem.y0, samples, lambda *_: first)
+        model = replace(model, layout=later, meter=Meter())
     if tableau.implicit:
         model.require("an implicit scheme")
     model.require(f"dt={clock.dt}")
@@ -230,7 +249,7 @@ def make_setup(
     lines = model.size + samples.count if need_rows else model.size * samples.count / USUAL_RANK
     calls = pilots.clock.total * len(model.nodes)
     long = choice(InputError) == "always" or calls * (USUAL_RANK * lines + ENTRIES_PER_CALL) >= LONG_RUN
-    return Setup(model, y0, Stepper(model.stepping(pilots.clock.step_before), long), pilots, problem.solver)
+    return Setup(model, y0, Stepper(model.stepping(pilots.clock.step_before), long), pilots, problem.solver, missing)
 
 
 def _on_worker(

@@ -69,7 +69,7 @@ class Cheap:
             for samples, block in self._store.blocks(COARSE):
                 done.append(samples)
                 report((samples[-1] + 1) / self._store.samples.count)
-                yield block
+                yield np.nan_to_num(self._store.no_data[COARSE].zeroed(block))
 
         found = self._coordinates(blocks())
         coordinates = np.zeros((self._store.samples.count, found.shape[1]))

@@ -16,6 +16,7 @@ WIDTH = 256
 class Sketches:
     def __init__(self, store: Store) -> None:
         self._store, rng, self._rows = store, np.random.default_rng(0), dict[int, Array]()
+        self._revision = store.revision
         sizes = [rows.stop - rows.start for rows in store.layouts[FINE].slices]
         self._bounds = np.cumsum([0, *np.minimum(sizes, WIDTH)])
         sums = np.concatenate(
@@ -25,6 +26,8 @@ class Sketches:
 
     def of(self, samples: Index) -> Array:
         """(k, times, parts, sums), where the parts are real and imaginary."""
+        if self._revision != self._store.revision:
+            self._revision, self._rows = self._store.revision, {}
         for sample in set(samples.tolist()) - self._rows.keys():
             self._rows[sample] = (self._matrix @ self._store.one(FINE, sample).T).T
         rows = np.array([self._rows[sample] for sample in samples.tolist()])

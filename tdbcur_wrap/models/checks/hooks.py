@@ -7,14 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdbcur_wrap.arguments.clock import Clock
-from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import Array, Index
-from tdbcur_wrap.errors import HookError, InputError, SolveError, TdbCurError
+from tdbcur_wrap.errors import HookError, SolveError, TdbCurError
 from tdbcur_wrap.models.blame import blaming
 from tdbcur_wrap.models.caller import Caller, Patch
 from tdbcur_wrap.models.checks.agreement import Call, allowance, differing, narrow_adjacency, require_same_rows
-from tdbcur_wrap.models.initial import Initial
 from tdbcur_wrap.sampling.samples import Batch
 
 # Relative sizes of the roughness. A smaller one is tried when the solver cannot take the one before.
@@ -44,26 +41,6 @@ def check_rows(model: Caller, call: Call, other: Array, thorough: bool, rng: np.
         require_same_rows(model, call, patch, allowed)
         require_same_rows(model, _alone(model, call, -1), patch, allowed)
         _require_same_when_filled(model, call, patch, allowed)
-
-
-def lasting_layout(plain: Caller, initial: Initial, clock: Clock) -> Layout:
-    """That of y0, but for the NaN cells which the step fills. `plain` passes NaN on, and must not spread it."""
-    layout, batch, (t, dt) = initial.layout, plain.samples.batch(slice(1)), (clock.spread(1) or [(clock.start, 1.0)])[0]
-    plain.require("NaN in y0", f"y0 is nan in {layout.describe(layout.unused[0])}. ")
-    flags, start = layout.unused_flags, initial.columns(batch.columns)
-    with np.errstate(all="ignore"):
-        result = plain.columns(t, dt, np.where(flags, np.nan, start), batch).copy()
-        lasting = flags & (np.isnan(result) | plain.gives_slopes)
-        if (flags != lasting).any():  # the run will start from zeros there
-            again = plain.columns(t, dt, np.where(lasting, np.nan, start), batch)
-            result[result != again] = np.nan
-    if len(spread := np.flatnonzero(~np.isfinite(result) & ~lasting)):
-        nearest = layout.unused[np.argmin(np.abs(np.subtract(layout.unused, spread[0])))]
-        raise InputError(
-            f"y0 is nan in {layout.describe(nearest)}, and the solver's result in {layout.describe(int(spread[0]))} "
-            "depends on such a cell. Give a finite value to every cell that is read."
-        )
-    return layout.without(lasting[:, 0])
 
 
 def some_samples(model: Caller, most: int, rng: np.random.Generator) -> Batch:

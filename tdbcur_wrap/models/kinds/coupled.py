@@ -26,7 +26,6 @@ class Interacting(Model):
         "regression": f"{NOT_ALONE}. Leave out method= and on_failure=.",
         "--verify": f"{NOT_ALONE}, so --verify has none to run. Use --compare.",
         "workers": "Samples that interact meet at every stage, so they run in one process. Drop the workers.",
-        "NaN in y0": "Samples that interact need finite values.",
     } | dict.fromkeys(["dt=auto", "dt=function"], f"{NOT_ALONE} to choose the steps. Give dt as a number.")
 
     def alone(self, samples: Sequence[int] | Index) -> Index:
@@ -54,6 +53,13 @@ class CoupledModel(Interacting, RhsModel):
 
     def response(self, t: float, dt: float, batch: Batch, start: Array, rng: np.random.Generator) -> Array:
         return self.cross(t, *rough_factors(self, start, rng), np.arange(1), batch.columns)[1]
+
+    def first_result(self, t: float, dt: float, state: Array, sample: int = 0) -> Array:
+        """Every sample is given this state. Factors cannot hold NaN, so two numbers stand in for it in turn."""
+        Y, first = np.ones((self.samples.count, 1), self.dtype), np.array([sample])
+        states = (np.nan_to_num(state[:, None], nan=number) for number in (0, 1))
+        one, other = (self.cross(t, each, np.ones(1), Y, first, first)[1][:, 0] for each in states)
+        return np.where(one == other, one, np.nan)
 
     def idle_parameters(self, initial: Initial, clock: Clock) -> str:
         return ""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout, layout_of
+from tdbcur_wrap.arguments.markers import marked
 from tdbcur_wrap.base.arrays import Array, read_only
 from tdbcur_wrap.errors import HookError, NonFiniteError, TdbCurError, warn
 from tdbcur_wrap.hooks.binding import HOOKS
@@ -67,9 +68,9 @@ class SealedModel(Solver):
             self.meter.watch.add(seconds, 1)
         layout = layout_of(what, states[0])
         values = np.array([layout.flatten(what, state) for state in states])
-        for t in self.times[~np.isfinite(values).all(axis=1)].tolist():
-            message = f"{what} is NaN or infinite at t = {t:.10g}. Correct that sample or leave it out."
-            raise NonFiniteError(message, sample, t)
+        empty = [np.isnan(values[:, rows]).all(axis=1) for rows in layout.slices]  # any less may be cells with no data
+        for t in self.times[np.isinf(values).any(axis=1) | np.any(empty, axis=0)].tolist():
+            raise not_finite(what, sample, t)
         self.meter.add(columns=values.size * (hook == FINE), rows=values.size * (hook == COARSE))
         return WholeRun(layout, values, seconds)
 
@@ -80,8 +81,10 @@ class SealedModel(Solver):
     def check(self) -> None:
         """Runs must repeat, whatever came between. A parameter that they ignore is named in a warning."""
         for hook in self._cheapest_first:
-            first, _, again = (self.run(hook, j).values for j in (0, self.samples.count - 1, 0))
-            if np.abs(again - first).max() > np.finfo(first.dtype).eps ** AGREEMENT_POWER * np.abs(first).max():
+            run, _, again = (self.run(hook, j) for j in (0, self.samples.count - 1, 0))
+            first, empty = run.values, np.array([marked(run.layout, state, None) for state in run.values])
+            allowed = np.finfo(first.dtype).eps ** AGREEMENT_POWER * np.abs(first[~empty]).max()
+            if not np.allclose(again.values, first, rtol=0, atol=allowed, equal_nan=True):
                 raise HookError(
                     f"The {NAMES[hook]} run is not repeatable: sample 0 gave two results, with another sample in "
                     "between. Put random numbers in the samples, and reset any COMMON, SAVE or global state each time."
@@ -99,7 +102,13 @@ class SealedModel(Solver):
 
     def _acts(self, hook: str, first: Array, name: str, other: int) -> bool:
         params = Params(self.samples.one(0) | {name: self.samples.one(other)[name]})
-        return not np.array_equal(self.one(hook, params, f"sample 0 with the {name} of sample {other}").values, first)
+        run = self.one(hook, params, f"sample 0 with the {name} of sample {other}")
+        return not np.array_equal(run.values, first, equal_nan=True)
+
+
+def not_finite(what: str, sample: int, t: float, remedy: str = "") -> NonFiniteError:
+    message = f"{what} is NaN or infinite at t = {t:.10g}. Correct that sample or leave it out.{remedy}"
+    return NonFiniteError(message, sample, t)
 
 
 def _by_time(what: str, result: Any, count: int) -> list[Any]:
