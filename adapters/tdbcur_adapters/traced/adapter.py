@@ -16,7 +16,7 @@ from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.states import Fields, flattened, some_samples, timed, transposed
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
-from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_convergence_test, require_seen, result_of
+from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_seen, result_of, with_loops_settled
 from tdbcur_adapters.traced.intercept import SolversReplaced
 from tdbcur_adapters.traced.memory import HIDDEN
 from tdbcur_adapters.traced.recording import Trace, TracedCall, record
@@ -60,7 +60,7 @@ class Traced:
 
     _traces: list[tuple[Any, Trace]]
     _implicit: bool | None  # not known on a worker, which is asked for solutions only if it is
-    _approved: set[Test]  # as tests of convergence
+    _approved: dict[Test, float]  # tests of convergence, with the visits that leave an iteration to spare
     _replaced: SolversReplaced | None
 
     def __new__(cls, *, rhs: Any = None, step: Any = None) -> "Traced":
@@ -204,11 +204,7 @@ class Traced:
         fields = Fields(y0_shape)
         call = partial(self._call, self._function, fields, dt)
         make = partial(record, TracedCall(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
-        trace = make(example)
-        for test in [test for test in example.visits if test not in self._approved] if example else []:
-            assert example
-            require_convergence_test(test, trace, t, example, make)
-            self._approved.add(test)
+        trace = with_loops_settled(make, t, example, self._approved) if example else make()
         self._traces = [(key, trace), *self._traces[: KEPT - 1]]
         return trace
 
@@ -315,7 +311,7 @@ def _quiet(trace: Trace) -> Any:
 
 
 def _unexamined() -> dict[str, Any]:
-    return {"_traces": [], "_implicit": None, "_approved": set(), "_replaced": None}
+    return {"_traces": [], "_implicit": None, "_approved": {}, "_replaced": None}
 
 
 def _require_signature(name: str, function: Any) -> None:

@@ -2,19 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array, Index, Operation, Params
 from tdbcur_adapters.graph.projected import Fitted, Projected, ProjectedPlan
 from tdbcur_adapters.graph.solves import Solutions, Solve, evaluate
 from tdbcur_adapters.states import some_samples
 from tdbcur_adapters.traced.example import Example, Test
+from tdbcur_adapters.traced.paths import MOST_WAYS
 from tdbcur_adapters.traced.recording import Trace
-from tdbcur_adapters.traced.refusal import Branch, Raised, Refusal, refusal
+from tdbcur_adapters.traced.refusal import Branch, Raised, Refusal, located, refusal
 
 # A test is one of convergence if the result stays within these shares of its change and its size when the test goes
 # the other way.
@@ -27,6 +30,9 @@ ONLY_CONVERGENCE = (
     "A test that ends a loop of solves must be one of convergence, which leaves the result nearly the same. Give the "
     "loop a fixed number of iterations, and choose with np.where."
 )
+RAN_OUT = "This loop reached its limit of iterations in some sample, so it may not have converged."
+ALL_GO_ON = "Every sample takes that many, which is wrong for any that should leave sooner with another result."
+MORE_ITERATIONS = f"Let it converge, by a looser test or a shorter step, or limit it to {MOST_WAYS - 1} iterations."
 
 
 def values_of(trace: Trace, t: float, example: Example) -> dict[int, Any]:
@@ -61,32 +67,72 @@ def _basis_key(key: Any, seen: Collection[Any]) -> Hashable:
     return key if key in seen else next((each for each in seen if each[0] == key[0]), None)
 
 
-def require_convergence_test(
-    test: Test, trace: Trace, t: float, example: Example, record: Callable[[Example], Trace]
-) -> None:
-    """Every sample will take the example's path, which is right only for tests that do not decide the result.
+class Turn(NamedTuple):
+    """What came of turning a test's last visit the other way."""
 
-    So the function is recorded again, with the test's last visit turned the other way. That must raise an error, or
-    take a loop another number of times to the same result, or change nothing.
+    visits: Counter[Test]
+    harmless: bool
+
+
+def with_loops_settled(
+    record: Callable[[Example], Trace], t: float, example: Example, approved: dict[Test, float]
+) -> Trace:
+    """A recording that serves every sample. `approved` has the tests of convergence, with the visits they may have.
+
+    Every sample can take the example's path only through tests that do not decide the result. To tell, the function is
+    recorded again, with each test's last visit turned the other way. If no such turn makes a loop go on, the example
+    ran out of iterations or had none to spare. It then shows nothing about the tests, and other samples may leave the
+    loop sooner, or skip what follows a failure. So those tests fork, and each sample takes its own way out.
     """
+    trace, visits, loops = record(example), example.visits, {}  # type: Trace, Counter[Test], dict[Hashable, list[Test]]
+    if all(count <= approved.get(test, 0) for test, count in visits.items()):
+        return trace
+    for test in visits:
+        loops.setdefault(test.loop, []).append(test)
+    spent: dict[Test, Turn] = {}
+    for tests in loops.values():
+        if any(visits[test] > approved.get(test, 0) for test in tests):
+            turns = {test: _turn(test, trace, t, example, record) for test in tests}
+            if any(turn.visits[test] > visits[test] for turn in turns.values() for test in tests):
+                _approve(turns, example, approved)
+            else:
+                spent |= turns
+    if not spent:
+        return trace
+    longest = max(spent, key=visits.__getitem__)
+    if visits[longest] < MOST_WAYS:
+        with suppress(Refusal):
+            forked = record(replace(example, forking=frozenset(spent), on_state=set()))
+            require_seen(forked, example)
+            return forked
+    _approve(spent, example, approved, f"{RAN_OUT} {MORE_ITERATIONS} " * (visits[longest] > 1))
+    approved.update(dict.fromkeys(spent, np.inf))
+    if visits[longest] > 1:
+        warn(located(longest.place, f"{RAN_OUT} {ALL_GO_ON} {MORE_ITERATIONS}"))
+    return trace
+
+
+def _turn(test: Test, trace: Trace, t: float, example: Example, record: Callable[[Example], Trace]) -> Turn:
+    """It is harmless to raise an error, to take a loop another number of times to the same result, or to do nothing."""
     other = replace(example, turned=(test, example.visits[test]), on_state=set())
     try:
         turned = record(other)
-    except Raised:
-        if test in example.on_state:
-            return
-    except Refusal:
-        pass
-    else:
-        ours, theirs = result_of(trace, t, example), result_of(turned, t, other)
-        allowed = OF_CHANGE * np.linalg.norm(ours - example.state) + OF_SIZE * np.linalg.norm(ours)
-        differs = example.visits != other.visits or example.solves != other.solves
-        loops = differs and max(example.visits[test], other.visits[test]) > 1
-        same = len(turned.result.program.graph) == len(trace.result.program.graph) and np.array_equal(ours, theirs)
-        if same or (loops and np.linalg.norm(ours - theirs) <= allowed):
-            return
-    on = "the state" if test in example.on_state else "a parameter"
-    raise refusal(test.place, f"a Python branch on {on}", ONLY_CONVERGENCE, Branch)
+    except Refusal as error:
+        return Turn(other.visits, isinstance(error, Raised) and test in example.on_state)
+    ours, theirs = result_of(trace, t, example), result_of(turned, t, other)
+    allowed = OF_CHANGE * np.linalg.norm(ours - example.state) + OF_SIZE * np.linalg.norm(ours)
+    differs = example.visits != other.visits or example.solves != other.solves
+    loops = differs and max(example.visits[test], other.visits[test]) > 1
+    same = len(turned.result.program.graph) == len(trace.result.program.graph) and np.array_equal(ours, theirs)
+    return Turn(other.visits, bool(same or (loops and np.linalg.norm(ours - theirs) <= allowed)))
+
+
+def _approve(turns: dict[Test, Turn], example: Example, approved: dict[Test, float], cause: str = "") -> None:
+    for test, turn in turns.items():
+        if not turn.harmless and test not in approved:
+            on = "the state" if test in example.on_state else "a parameter"
+            raise refusal(test.place, f"a Python branch on {on}", cause + ONLY_CONVERGENCE, Branch)
+        approved[test] = max(approved.get(test, 0), example.visits[test])
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,8 @@ def whole_array(function: Callable[..., Any], name: str, slot: int | str, argume
         dense.over_complex(dtype)
     except InputError:
         refuse(f"{name}, which is not linear here", "Use a direct solve with constant coefficients, or use Sealed.")
-    return fresh(recording().add(dense, [operand.rows()], example.size), example.shape, example.dtype)
+    node = recording().add(dense, [operand.rows()], example.size, made_of=(function, slot, fixed, operand.shape))
+    return fresh(node, example.shape, example.dtype)
 
 
 def linear_in(function: Callable[..., Any], position: int, keyword: str) -> Callable[..., Any]:
@@ -82,7 +83,7 @@ def sparse_product(matrix: Any, operand: Any) -> Any:
         scipy.sparse.kron(matrix, scipy.sparse.eye_array(rest)) if rest > 1 else matrix, copy=True
     )
     csr.eliminate_zeros()
-    node = recording().add(Linear(csr), [operand.rows()], csr.shape[0])
+    node = recording().add(Linear(csr), [operand.rows()], csr.shape[0], made_of=csr)
     return fresh(node, (matrix.shape[0], *operand.shape[1:]), np.result_type(csr.dtype, operand.dtype))
 
 

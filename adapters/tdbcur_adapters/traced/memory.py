@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import numpy as np
+import scipy.sparse
 
 from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array, Gather, Node, Operation, Pointwise, Select, Strides, distinct
@@ -92,9 +93,22 @@ class Recorder:
         self.sources.append(source)
         return len(self.nodes) - 1
 
-    def add(self, operation: Operation, arguments: Sequence[int], size: int | None, place: Place | None = None) -> int:
-        """`place` is given for the iterations of a loop."""
-        if (key := (type(operation), operation, size, *arguments)) in self._made:
+    def add(
+        self,
+        operation: Operation,
+        arguments: Sequence[int],
+        size: int | None,
+        place: Place | None = None,
+        *,
+        made_of: Any = None,
+    ) -> int:
+        """`place` is given for the iterations of a loop.
+
+        An operation that equals only itself is recognised by what it is `made_of`, when a branch runs its code again.
+        So the ways out of a loop share the iterations that they have in common.
+        """
+        identity = _contents(made_of) if self.journal and made_of is not None else operation
+        if (key := (type(operation), identity, size, *arguments)) in self._made:
             return self._made[key]
         self._operations += not isinstance(operation, Select)
         if self._operations > MOST_NODES:
@@ -191,6 +205,17 @@ class Recorder:
 
 def _digest(array: Array) -> bytes:
     return hashlib.sha1(np.ascontiguousarray(array).view(np.uint8).data, usedforsecurity=False).digest()
+
+
+def _contents(value: Any) -> Hashable:
+    """Equal only for values that are."""
+    if isinstance(value, dict | list | tuple):
+        return type(value), *map(_contents, value.items() if isinstance(value, dict) else value)
+    if isinstance(value, scipy.sparse.csr_array):
+        return _contents((value.shape, value.data, value.indices, value.indptr))
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.dtype, value.shape, _digest(value.ravel())
+    return (type(value), value) if isinstance(value, Hashable) else object()
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import dis
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
 from types import TracebackType
 from typing import Any, NamedTuple, NoReturn
@@ -17,6 +18,7 @@ from typing import Any, NamedTuple, NoReturn
 from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.traced.ensemble import Ensemble
+from tdbcur_adapters.traced.example import Example
 from tdbcur_adapters.traced.journal import Journal, Slot, Snapshot, Unlike, Writes, joined, snapshot
 from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
@@ -151,9 +153,11 @@ class Paths:
                 return ways[0].value if len(ways) == 1 else self._fork(x, ways)
         on, example = "the state" if sources & STATE else "a parameter", recorder.example
         iterating = kind is Branch and (example or not self._mode.may_iterate) and self._is_a_convergence_test()
-        if example and (iterating or (example.turned and kind is not Branch)):
-            value = example.value(recorder.nodes, recorder.values, x.rows()).reshape(x.shape)[()]
-            return example.decide(bool(value), bool(sources & STATE)) if iterating else value
+        if example and iterating:
+            outcome = example.decide(partial(self._in_example, example, x), bool(sources & STATE))
+            return self.both_ways(x[()]) if outcome is None else outcome
+        if example and example.turned and kind is not Branch:
+            return self._in_example(example, x)
         if kind is Branch and not iterating:
             return self.both_ways(x[()])
         if x.dtype.kind == "i" and self._counts:  # as in k = j - 1 if u[j] > 0 else j + 1
@@ -248,6 +252,9 @@ class Paths:
         region.choices.append(Choice(ways, taken, _key(x)))
         self.samples = self.samples if ways[taken].samples is None else ways[taken].samples
         return self.facts.setdefault(_key(x), ways[taken].value)
+
+    def _in_example(self, example: Example, x: StandIn) -> Any:
+        return example.value(self._recorder.nodes, self._recorder.values, x.rows()).reshape(x.shape)[()]
 
     def _by_samples(self, x: Any) -> list[Way] | None:
         """The values that a function of the parameters takes, if they are few."""

@@ -126,7 +126,7 @@ def _constant(original: Function, name: str, slot: int | str, arguments: Any, op
         result = watched(original(*lifted(arguments), **lifted(options)))
     x = result[0] if isinstance(result, tuple) else result
     if example := recording().example:
-        example.ordinal(key_here(x.size))
+        example.solves[key_here(x.size)] += 1
     return result
 
 
@@ -202,9 +202,10 @@ def _solution(name: str, entries: Entries, b: Any, rtol: float = 0.0, atol: floa
     if b.size > len(b):
         entries = algebra.kron(entries, algebra.identity(b.size // len(b), entries.data.dtype))
     entries, key = algebra.summed(entries), key_here(b.size)
-    solve = Solve(algebra.pattern(entries), key, recorder.example.ordinal(key), labelled(name), rtol, atol)
+    solve = Solve(algebra.pattern(entries), key, recorder.example.solves[key], labelled(name), rtol, atol)
     arguments = [each.rows() if isinstance(each, StandIn) else recorder.constant(each) for each in (entries.data, b)]
-    node = recorder.add(solve, arguments, b.size)
+    node = recorder.add(solve, arguments, b.size, made_of=(key, solve.pattern))
+    recorder.example.solves[key] += recorder.nodes[node].operation is solve
     recorder.sources[node] |= STATE  # even a steady solution is no mere function of a parameter
     return fresh(node, b.shape, np.result_type(entries.data.dtype, b.dtype, np.float32))
 

@@ -57,6 +57,12 @@ def _endings(file: str, _: int) -> set[int] | None:
     return {line for test in tests for line in range(test.lineno, (test.end_lineno or 0) + 1)}
 
 
+def start_of_loop(file: str, line: int) -> int | None:
+    """The first line of the innermost loop around this one."""
+    loops = (node for node in ast.walk(parsed(text_of(file)) or ast.Pass()) if isinstance(node, LOOPS))
+    return max((each.lineno for each in loops if each.lineno <= line <= (each.body[-1].end_lineno or 0)), default=None)
+
+
 def in_a_while_loop(file: str, line: int) -> ast.While | None:
     nodes = ast.walk(parsed(text_of(file)) or ast.Pass())
     return next((n for n in nodes if isinstance(n, ast.While) and n.lineno <= line <= (n.end_lineno or 0)), None)

@@ -52,7 +52,8 @@ def _reduce(ufunc: np.ufunc, a: Any, axis: Any = 0, dtype: Any = None, out: None
     elif math.prod(rest) == 1 and ufunc in (np.maximum, np.minimum, np.logical_or, np.logical_and):
         greatest = ufunc in (np.maximum, np.logical_or)
         label = labelled("a maximum" if greatest else "a minimum")
-        result = fresh(recording().add(Extreme(greatest, label, a.size), [a.rows()], 1), rest, a.dtype)
+        node = recording().add(Extreme(greatest, label, a.size), [a.rows()], 1, made_of=greatest)
+        result = fresh(node, rest, a.dtype)
     else:
         what = f"np.{ufunc.__name__} over an axis of {length} entries, used"
         result = ufunc.reduce(known(a, what, "Take a sum, or the extreme of the whole array; or use Sealed."), axes)
@@ -133,7 +134,7 @@ def _expansion(modes: Any, vector: StandIn) -> Any:
     if isinstance(flat, StandIn):
         node = recording().add(Contraction(vector.size), [flat.rows(), vector.rows()], len(flat))
     else:
-        node = recording().add(DenseProduct(flat.copy()), [vector.rows()], len(flat))
+        node = recording().add(DenseProduct(flat.copy()), [vector.rows()], len(flat), made_of=flat)
     return fresh(node, modes.shape[1:], np.result_type(flat.dtype, vector.dtype))
 
 
