@@ -59,12 +59,17 @@ def state_dtype(*arrays: Array) -> np.dtype[Any]:
 
 
 def checked_weights(weights: Any, count: int) -> Array:
+    """In proportion to `weights`, with the largest near one. So no sum of them overflows, or loses digits."""
     array = numeric_array("weights", weights)
     if array.shape != (count,) or array.dtype.kind == "c":
         raise InputError(f"weights is {array.dtype} of shape {array.shape}. Give {count} real numbers.")
     array = array.astype(float)
-    if not np.isfinite(array).all() or array.sum() <= 0:
-        raise InputError(f"The weights sum to {array.sum()}. Give finite weights with a positive sum.")
+    with np.errstate(all="ignore"):
+        exponent = np.frexp(np.abs(array).max())[1]
+        array = np.ldexp(array, -exponent)  # a power of two changes no digit
+        if not np.isfinite(array).all() or array.sum() <= 0:
+            total = np.ldexp(array.sum(), exponent)
+            raise InputError(f"The weights sum to {total}. Give finite weights with a positive sum.")
     return array
 
 

@@ -50,7 +50,7 @@ class Samples:
     @cached_property
     def importance(self) -> Array:
         """Each sample's part in the error norm: the magnitude of its weight, over their mean."""
-        sizes = np.ones(self.count) if self.weights is None else np.abs(self.weights)
+        sizes = np.ones(self.count) if self.weights is None else np.abs(checked_weights(self.weights, self.count))
         return sizes / sizes.mean()
 
     def batch(self, which: Index | slice) -> Batch:
@@ -122,7 +122,10 @@ def make_samples(samples: Any, weights: Any = None) -> Samples:
         raise InputError(f"There are {count:,} samples. Give from 1 to {MOST_SAMPLES:,}.")
     copy = None if isinstance(samples, str | os.PathLike) else True  # nobody else holds a file's arrays
     values = {name: read_only(np.array(array, order="C", copy=copy)) for name, array in values.items()}
-    result = Samples(values, count, None if weights is None else read_only(checked_weights(weights, count)))
+    if weights is not None:
+        checked_weights(weights, count)
+        weights = read_only(np.array(weights, float))  # as given, since a result stores them
+    result = Samples(values, count, weights)
     _require_finite(result)
     return result
 
