@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_wrap.checkpoints.rerun import require_same_runs
 from tdbcur_wrap.checkpoints.schema import decode, encode, from_format_1
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.history import Saved
+from tdbcur_wrap.models.kinds.sealed import FINE, WholeRun
 from tdbcur_wrap.stepping.setup import Setup
 from tdbcur_wrap.storage.atomic import require_writable
 from tdbcur_wrap.storage.netcdf import reading, writing
@@ -38,7 +40,13 @@ class Checkpoint:
         if not found:
             return Saved(), (0, 0, 0)
         require_same_inputs(self._path, {"weights": None} | self._identity, found)
-        return decode(from_format_1(found, setup, settings) if self._version == 1 else found, setup), found["spent"]
+        saved = decode(from_format_1(found, setup, settings) if self._version == 1 else found, setup)
+        if saved.done is not None:
+            given, done = setup.given, saved.done
+            alone = setup.model.alone(np.arange(done.shape[2])).tolist()
+            runs = {j: WholeRun(given.layout, done[:, : given.size, j], 0.0) for j in alone}
+            require_same_runs(self._path, setup, FINE, runs)
+        return saved, found["spent"]
 
     @property
     def due(self) -> bool:

@@ -9,13 +9,16 @@ import json
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from tdbcur_wrap.checkpoints.file import checkpoint_path, require_same_inputs
+from tdbcur_wrap.checkpoints.rerun import require_same_runs
 from tdbcur_wrap.errors import InputError
+from tdbcur_wrap.models.kinds.sealed import WholeRun
+from tdbcur_wrap.stepping.sealed import Source
 from tdbcur_wrap.storage.atomic import replacing
 
 SIGNATURE, VERSION = b"tdbcur-wrap run log\n", 1
@@ -37,6 +40,9 @@ class RunLog:
             raise InputError(f"{self._path} is truncated or damaged. Copy it again, or choose another path.")
         require_same_inputs(self._path, self._identity, inputs)
         yield from records
+
+    def require_same_solver(self, source: Source, model: str, saved: Mapping[int, WholeRun]) -> None:
+        require_same_runs(self._path, source, model, saved)
 
     def add(self, run: dict[str, Any]) -> None:
         record = _record(run)

@@ -58,11 +58,12 @@ def test_the_same_call_carries_on_to_the_same_result(options, share, tmp_path, m
     with pytest.raises(KeyboardInterrupt):
         run(ring(solver=Interrupted(int(share * whole.calls)).solver, t_span=(0, 1.5)), **options)
     assert_same(run(ring(solver=again.solver, t_span=(0, 1.5)), **options), expected)
-    assert again.calls < (1.3 - share) * whole.calls
+    rerun = 4 * 150 * (expected.stats.method == "full")  # the stages of one finished sample
+    assert again.calls < (1.3 - share) * whole.calls + rerun
 
     finished = Interrupted()
     assert_same(run(ring(solver=finished.solver, t_span=(0, 1.5)), **options), expected)
-    assert finished.calls < 50
+    assert finished.calls < 50 + rerun
 
 
 def test_a_killed_run_carries_on(tmp_path):

@@ -222,7 +222,7 @@ def test_a_sample_that_blows_up_is_skipped_in_a_stepped_solver():
 
 
 @pytest.mark.parametrize("torn", [0, 30])
-def test_a_stopped_study_repeats_no_finished_run(torn, tmp_path):
+def test_a_stopped_study_repeats_only_one_finished_run(torn, tmp_path):
     (function, samples, _), seen, path = whole_problems.tracer(300), [], tmp_path / "runs"
 
     def stopping(p, times):
@@ -236,7 +236,7 @@ def test_a_stopped_study_repeats_no_finished_run(torn, tmp_path):
         alone(stopping, samples, tol=1e-2, checkpoint=path)
     path.write_bytes(path.read_bytes()[: -torn or None])
     resumed = alone(stopping, samples, tol=1e-2, checkpoint=path)
-    assert len(seen) - len(set(seen)) == bool(torn)
+    assert len(seen) - len(set(seen)) == 1 + bool(torn)
     assert_array_equal(resumed.final.to_dense(), alone(function, samples, tol=1e-2).final.to_dense())
     before = path.read_bytes()
     with pytest.raises(tw.TdbCurError, match="differs in samples"):
@@ -256,7 +256,9 @@ def test_a_stepped_solvers_log_knows_its_solver(tmp_path):
 
 def test_the_stored_run_log_of_format_1_opens(tmp_path):
     path = shutil.copy(STORED / "run-log-1", tmp_path)
-    solution = tw.solve_full(Sealed(fine=lambda p, times: 1 / 0), (0, 1), None, {"a": [1.0, 2.0]}, checkpoint=path)
+    solver = Sealed(fine=lambda p, times: 1 / 0)
+    with pytest.warns(tw.TdbCurWarning, match="used unchecked.*division by zero"):
+        solution = tw.solve_full(solver, (0, 1), None, {"a": [1.0, 2.0]}, checkpoint=path)
     assert_array_equal(solution.final.to_dense(), [[1, 2], [2, 4]])
 
 

@@ -1,6 +1,6 @@
 """Whole runs: each is made once, and a failed one may be skipped."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import HookError
-from tdbcur_wrap.models.kinds.sealed import NAMES, WholeRun
+from tdbcur_wrap.models.kinds.sealed import FINE, NAMES, WholeRun
 from tdbcur_wrap.stepping.sealed import Source
 
 # Runs handed out at a time, for each worker. More keep the workers busier.
@@ -21,6 +21,8 @@ class Log(Protocol):
     """Where runs are kept from call to call."""
 
     def runs(self) -> Iterator[dict[str, Any]]: ...
+
+    def require_same_solver(self, source: Source, model: str, saved: Mapping[int, WholeRun]) -> None: ...
 
     def add(self, run: dict[str, Any]) -> None: ...
 
@@ -35,6 +37,9 @@ class Store:
         for run in log.runs() if log else ():
             layout = Layout({name: tuple(shape) for name, shape in run["fields"]})
             self._held[run["model"], run["sample"]] = WholeRun(layout, run["values"], run["seconds"])
+        for model in NAMES:
+            if log and (model == FINE or model in source.model.hooks):
+                log.require_same_solver(source, model, {j: run for (own, j), run in self._held.items() if own == model})
 
     def count(self, model: str) -> int:
         """The runs that were asked for, failed ones included."""
