@@ -124,4 +124,15 @@ class Fitting:
         course = Course(t, spectra, errors + source.step_errors, [NO_INDICES] * len(t), [fit.runs] * len(t))
         described = {name: value for name, value in settings.described().items() if name != "options"}
         described, dropped = described | {"method": self._name}, fit.norm != settings.norm
-        return Answer(self._name, described, t, errors, over_spread, states, course, self._store, dropped=dropped)
+        return Answer(
+            self._name,
+            described,
+            t,
+            errors,
+            over_spread,
+            states,
+            course,
+            self._store,
+            tested=fit.tested(factors[-1]),
+            dropped=dropped,
+        )

@@ -16,6 +16,7 @@ from tdbcur_wrap.arguments.markers import NoData
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import ToleranceError, warn
+from tdbcur_wrap.estimators.small_rows import warn_of_small_rows
 from tdbcur_wrap.history import Saved
 from tdbcur_wrap.methods.full import run_full, stepped_blocks
 from tdbcur_wrap.methods.regression.store import Store
@@ -52,6 +53,7 @@ class Answer:
     max_rank: int = 0  # in any window
     reached: float | None = None  # the time, if that is not the last in `t`
     choice: str = ""
+    tested: tuple[Array, Array] | None = None  # some samples at the last time, (n, k): as run, and as predicted
     dropped: bool = False  # whether the default bound on the error over the spread was
 
     def explained(self, reason: str) -> "Answer":
@@ -192,6 +194,8 @@ class Run:
         if finished and answer.method != "full":
             self._warn_unless_vouched_for(errors.max())
             self._warn_of_spread(answer)
+            if answer.tested and self.settings.tol:
+                warn_of_small_rows(states[-1]._layout, *answer.tested, self.settings.tol, self.settings.norm)
         return solution
 
     def _warn_of_spread(self, answer: Answer) -> None:

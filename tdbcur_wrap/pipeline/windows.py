@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.arguments.error_norm import STATE, ErrorNorm
-from tdbcur_wrap.base.arrays import NO_INDICES
+from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost, require_room
 from tdbcur_wrap.controllers.fixed import FixedRank
@@ -17,7 +17,7 @@ from tdbcur_wrap.controllers.tolerance import Tolerance
 from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.estimators.held_out import HeldOut
 from tdbcur_wrap.estimators.reference import Reference
-from tdbcur_wrap.estimators.validation import Unchecked, Validation
+from tdbcur_wrap.estimators.validation import Unchecked, Validation, validation_for
 from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.selection import leverage
@@ -123,7 +123,8 @@ def _through_loop(run: Run, recipe: Recipe, settings: Settings) -> Answer:
         except NoLowRank as error:
             exhausted, reached = error.with_traceback(None), run.latest.history
         else:
-            return replace(_answer(setup, settings, history, history.kept), dropped=relaxed)
+            answer = _answer(setup, settings, history, history.kept)
+            return replace(answer, dropped=relaxed, tested=_tested(setup, settings, history.kept[-1]))
         if fits and setup.full_rank <= SMALL_ENSEMBLE:
             return run.fall_back("")
         if relaxed or settings.relative_to or strictness(setup, settings.norm, reached) >= (BINDING if fits else 1):
@@ -151,6 +152,15 @@ def _run_loop(run: Run, loop: Loop) -> History:
     loop.controller.state = run.latest.control or loop.controller.state
     with run.saving():
         return loop.run(run.latest.history or loop.start(), report)
+
+
+def _tested(setup: Setup, settings: Settings, kept: Kept) -> tuple[Array, Array] | None:
+    """The validation samples."""
+    if not settings.witnesses or not len(
+        samples := setup.model.alone(validation_for(setup, settings.witnesses, settings.seed)[0])
+    ):
+        return None
+    return setup.runs.at(samples, kept.t)[: setup.given.size], kept.state.columns(samples)[: setup.given.size]
 
 
 def _review_markers(setup: Setup, t: float) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.markers import HUGE_ALONE
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.projection import Basis
 from tdbcur_wrap.linalg.span import Span
@@ -42,6 +43,7 @@ class Snapshots:
         self, layout: Layout, tracks: list[Track], typical: list[Track], stops: Index, cut: float, shared: bool = False
     ) -> None:
         self.tracks: list[Track] = []
+        self._marks = tuple({*layout.marks})
         self.cut, self.scale = cut, np.ones((layout.size, 1))
         if len(layout.slices) > 1:
             norms = np.max([layout.norms(track.states.T).max(axis=1) for track in tracks], axis=0)
@@ -64,7 +66,8 @@ class Snapshots:
         self.tracks += tracks
         blocks = [self._solutions(track) for track in tracks]
         for key in {key: None for each in blocks for key in each if key not in self._vectors}:
-            self._vectors[key] = self._unknown(key, [each[key] for each in blocks if key in each])
+            solved = next(x for track in tracks for call in track.solutions[::-1] for own, x in call if own == key)
+            self._vectors[key] = self._unknown(key, [each[key] for each in blocks if key in each], solved)
         for track, own in zip(tracks, blocks, strict=True):
             self._add(None, track.states.T * self._weights)
             for key, block in own.items():
@@ -109,8 +112,8 @@ class Snapshots:
                 found.setdefault(key, []).append(x / decay)
         return {key: np.array(each).T / np.sqrt(len(track.solutions)) for key, each in found.items()}
 
-    def _unknown(self, key: Hashable, blocks: list[Array]) -> tuple[Parts, Array, float]:
-        """Its parts, the scale of its rows, and its typical size."""
+    def _unknown(self, key: Hashable, blocks: list[Array], solved: Array) -> tuple[Parts, Array, float]:
+        """Its parts, the scale of its rows, and its typical size. `solved` is one of its values."""
         count = len(blocks[0])
         leading = [part for part in self._fields if part[0].stop <= count]
         if any(name == count for _, name in self._fields):
@@ -119,7 +122,12 @@ class Snapshots:
             parts, scale = leading, self.scale[:count]
         else:
             parts = [(slice(None), (key,))]
-            scale = unit_scale(np.max([np.abs(block).max(axis=1) for block in blocks], axis=0))
+            peaks = np.max([np.abs(block).max(axis=1) for block in blocks], axis=0)
+            held = np.isin(solved, self._marks) | (peaks > HUGE_ALONE) & bool(
+                self._marks
+            )  # as by a row of the identity
+            scale = unit_scale(np.where(held, 0, peaks))
+            scale[held, 0] = peaks[held] / (peaks[~held].max(initial=0) or 1)
         norms = [np.hypot.reduce(_norms(block / scale)) for block in blocks]
         return parts, scale, float(np.median(norms) or np.max(norms) or 1)
 

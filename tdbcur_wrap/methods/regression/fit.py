@@ -183,6 +183,14 @@ class Fit:
         parts = np.split(Y, np.cumsum([each.shape[1] for each in coefficients])[:-1], axis=1)
         return [from_product(left, right, scale) for (left, scale), right in zip(bases, parts, strict=True)]
 
+    def tested(self, last: Factors) -> tuple[Array, Array] | None:
+        """The validation samples at the last time: as run, and as the fit and the `last` state's modes give them."""
+        if not len(self.validation):
+            return None
+        truth, known = (self._store.values(FINE, each)[-1] for each in (self.validation, self.chosen))
+        predicted = self._regression.predict(self._points[self.validation], known.T).T
+        return truth, predicted + last.columns(self.validation) - truth
+
     @cached_property
     def _sketches(self) -> Sketches:
         return Sketches(self._store)

@@ -1,4 +1,4 @@
-"""Whole runs: each is made once, and a failed one may be skipped."""
+"""Whole runs: each is made once, and a failed one may be skipped. Cells with no data are given out as zeros."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
@@ -6,15 +6,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.arguments.markers import NoData
 from tdbcur_wrap.base.arrays import Array, Index
-from tdbcur_wrap.errors import HookError
-from tdbcur_wrap.models.kinds.sealed import FINE, NAMES, WholeRun
+from tdbcur_wrap.errors import HookError, NonFiniteError
+from tdbcur_wrap.models.kinds.sealed import FINE, NAMES, WholeRun, not_finite
 from tdbcur_wrap.stepping.sealed import Source
 
 # Runs handed out at a time, for each worker. More keep the workers busier.
 RUNS_AT_ONCE = 32
 # If this many runs fail before any succeeds, the fault is not the samples'.
 HOPELESS = 16
+# Other samples that must have NaN in the same cells as the first, for those to count as having no data.
+CONFIRMING = 2
 
 
 class Log(Protocol):
@@ -33,6 +36,9 @@ class Store:
         self.layouts: dict[str, Layout] = {}
         self.seconds: dict[str, dict[int, float]] = {model: {} for model in NAMES}  # of each run that was asked for
         self.failed: dict[int, Exception] = {}
+        self.no_data: dict[str, NoData] = {}
+        self.revision = 0  # rises whenever the cells with no data change
+        self._nan: dict[str, tuple[int, Array]] = {}  # a sample, and the cells in which every run is to have NaN
         self._held: dict[tuple[str, int], WholeRun] = {}
         for run in log.runs() if log else ():
             layout = Layout({name: tuple(shape) for name, shape in run["fields"]})
@@ -56,26 +62,59 @@ class Store:
         done = [j for j in wanted if j not in self.failed]
         for sample in done:
             self._require_same_layout(model, sample)
+            if sample not in self.seconds[model]:
+                self._note_no_data(model, self._held[model, sample])
             self.seconds[model][sample] = self._held[model, sample].seconds
         return np.array(done, np.intp)
 
     def values(self, model: str, samples: Index) -> Array:
         """(times, n, len(samples)), of runs that are held."""
-        return np.stack([self._held[model, j].values for j in samples.tolist()], axis=-1)
+        return self.no_data[model].zeroed(self._as_run(model, samples))
 
     def one(self, model: str, sample: int) -> Array:
-        return self._held[model, sample].values
+        return self.no_data[model].zeroed(self._held[model, sample].values)
 
     def blocks(self, model: str) -> Iterator[tuple[Index, Array]]:
-        """Every sample's run, a few at a time. Those that were not held before are not held after."""
+        """Every sample's run as it was made, a few at a time. Those that were not held before are not held after."""
         for block in self.samples.blocks(RUNS_AT_ONCE * self.source.pool.count):
             new = [j for j in range(block.start, block.stop) if j not in self.seconds[model]]
             if len(done := self.run(model, range(block.start, block.stop))):
-                yield done, self.values(model, done)
+                yield done, self._as_run(model, done)
             for sample in new:
                 self._held.pop((model, sample), None)
 
+    def _as_run(self, model: str, samples: Index) -> Array:
+        return np.stack([self._held[model, j].values for j in samples.tolist()], axis=-1)
+
+    def _note_no_data(self, model: str, run: WholeRun) -> None:
+        if model not in self.no_data:
+            self.no_data[model] = NoData(run.layout, self.source.missing, run.values)
+        self.revision += self.no_data[model].add(run.values[..., None])
+
+    def _stray_nan(self, model: str, sample: int, run: WholeRun) -> NonFiniteError | None:
+        """Unless NaN is the given marker, it must be in the same cells of every run."""
+        if self.source.missing is not None and np.isnan(self.source.missing):
+            return None
+        own = np.isnan(run.values)
+        if model not in self._nan:
+            others = np.setdiff1d(np.linspace(0, self.samples.count - 1, CONFIRMING + 1).astype(np.intp), sample)
+            runs = self.source.many(model, others[:CONFIRMING], True) if own.any() and len(others) else []
+            alike = [np.isnan(each.values) for each in runs if isinstance(each, WholeRun) and each.layout == run.layout]
+            self._nan[model] = sample, np.all([own, *alike], axis=0) & bool(alike or not len(others))
+        first, cells = self._nan[model]
+        if cells.shape != own.shape or (cells == own).all():
+            return None
+        extra = own & ~cells
+        blamed, when = (sample, extra.any(axis=1)) if extra.any() else (first, (cells & ~own).any(axis=1))
+        what = f"The {NAMES[model]} run of {self.samples.describe(blamed)}"
+        remedy = " If NaN marks cells with no data that differ between samples, give missing=np.nan."
+        error = not_finite(what, blamed, float(self.source.times[np.argmax(when)]), remedy)
+        if not self._skipping or blamed != sample:
+            raise error
+        return error
+
     def _take(self, model: str, sample: int, run: WholeRun | Exception) -> None:
+        run = run if isinstance(run, Exception) else self._stray_nan(model, sample, run) or run
         if isinstance(run, Exception):
             self.failed[sample], self.seconds[model][sample] = run, np.nan
             if model not in self.layouts and self.count(model) >= min(HOPELESS, self.samples.count):
