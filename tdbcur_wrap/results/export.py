@@ -59,9 +59,12 @@ def _dimensions(solution: Record, coords: Any) -> tuple[dict[str | None, tuple[s
             axes = tuple(grid.axes) or next(shared, axes)
             own = {key: ((key,), each) for key, each in grid.axes.items()}
             for key, (on, values) in (own | {key: (axes, each) for key, each in grid.points.items()}).items():
-                earlier = coordinates.setdefault(key, (on, values))
-                if key in OWN_DIMENSIONS or earlier[0] != on or not np.array_equal(earlier[1], values):
+                earlier, attributes = coordinates.setdefault(key, (on, values, {})), grid.attributes[key]
+                units = {str(each["units"]) for each in (earlier[2], attributes) if "units" in each}
+                same = earlier[0] == on and np.array_equal(earlier[1], values) and len(units) < 2
+                if key in OWN_DIMENSIONS or not same:
                     raise InputError(f"The name {key!r} in coords stands for two things. Give each its own.")
+                earlier[2].update(attributes)
         dimensions[name] = axes
     return dimensions, coordinates
 

@@ -15,11 +15,12 @@ from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.base.extras import optional
 from tdbcur_wrap.base.values import numeric_array, plain_array
-from tdbcur_wrap.errors import InputError, suggest
+from tdbcur_wrap.errors import InputError, suggest, warn
+from tdbcur_wrap.results.corners import typed_blocks
 
-# A cell's type, by its number of corners. Four make a quadrilateral instead if the points lie in a plane.
-CELL_TYPES = {2: "line", 3: "triangle", 4: "tetra", 8: "hexahedron"}
 MOST_COMPONENTS = 9
+# Attributes that point to other variables of the file that a coordinate came from, or say how it was stored there.
+FOREIGN_ATTRIBUTES = "bounds", "coordinates", "CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class FieldCoordinates:
 
     axes: dict[str, Array]
     points: dict[str, Array]
+    attributes: dict[str, dict[str, Any]]  # each coordinate's own, such as its units
 
 
 def grids(layout: Layout, coords: Any) -> dict[str | None, FieldCoordinates]:
@@ -56,9 +58,17 @@ def grids(layout: Layout, coords: Any) -> dict[str | None, FieldCoordinates]:
 def _grid(coords: Mapping[Any, Any], shape: tuple[int, ...]) -> FieldCoordinates | None:
     arrays = {str(name): plain_array(f"The coordinate {name!r}", each) for name, each in coords.items()}
     shapes = [each.shape for each in arrays.values()]
+    attributes = {str(name): _attributes(each) for name, each in coords.items()}
     if shapes == [(size,) for size in shape]:
-        return FieldCoordinates(arrays, {})
-    return FieldCoordinates({}, arrays) if set(shapes) == {shape} else None
+        return FieldCoordinates(arrays, {}, attributes)
+    return FieldCoordinates({}, arrays, attributes) if set(shapes) == {shape} else None
+
+
+def _attributes(coordinate: Any) -> dict[str, Any]:
+    """xarray, pandas and h5py have `attrs`. Pint's quantities and netCDF4's variables have `units`."""
+    units = {"units": str(coordinate.units)} if hasattr(coordinate, "units") else {}
+    own = getattr(coordinate, "attrs", {})
+    return units | {key: own[key] for key in own if key not in FOREIGN_ATTRIBUTES and not str(key).startswith("_")}
 
 
 def _misfit(coords: Mapping[Any, Any], shape: Any) -> InputError:
@@ -103,24 +113,14 @@ def make_mesh(mesh: Any) -> Mesh:
     """From `(points, cells)`, a `meshio.Mesh`, or a file that meshio reads."""
     if isinstance(mesh, str | os.PathLike):
         mesh = _read(Path(mesh))
-    if hasattr(mesh, "points") and hasattr(mesh, "cells_dict") and mesh.cells:
+    if "cells_dict" in dir(mesh) and mesh.cells:  # hasattr would evaluate it, which fails for polygons of two sizes
         # A mesher also lists the boundary, in cells of a lower dimension.
         highest = max(block.dim for block in mesh.cells)
         return Mesh(_points(mesh.points), [(block.type, block.data) for block in mesh.cells if block.dim == highest])
     if not isinstance(mesh, tuple | list) or len(mesh) != 2:
         raise InputError(f"mesh is a {type(mesh).__name__}. Give (points, cells), or a meshio.Mesh or file with cells.")
-    points, cells = _points(mesh[0]), numeric_array("The mesh's cells", mesh[1])
-    if cells.ndim != 2 or cells.dtype.kind not in "iu" or cells.shape[1] not in CELL_TYPES or not len(cells):
-        raise InputError(
-            f"The mesh's cells are {cells.dtype} of shape {cells.shape}. Give the indices of each cell's 2, 3, 4 or 8 "
-            "corners as one row."
-        )
-    if cells.min() < 0 or cells.max() >= len(points):
-        raise InputError(
-            f"The mesh's cells name the points {cells.min()} to {cells.max()}, of {len(points):,}. Count them from 0."
-        )
-    flat = cells.shape[1] == 4 and np.linalg.matrix_rank(points - points[0]) < 3
-    return Mesh(points, [("quad" if flat else CELL_TYPES[cells.shape[1]], cells)])
+    points = _points(mesh[0])
+    return Mesh(points, typed_blocks(points, mesh[1]))
 
 
 def _points(given: Any) -> Array:
@@ -135,9 +135,15 @@ def _read(path: Path) -> Any:
     meshio = optional("meshio", "mesh", "Reading a mesh")
     try:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # it prints each format that it tries
-            return meshio.read(path)
+            mesh = meshio.read(path)
     except (Exception, SystemExit) as error:  # its readers raise every type, and it exits if none will do
         cause = "it is damaged, or not in the format of its name" if isinstance(error, SystemExit) else error
         raise InputError(
             f"Cannot read a mesh from {path} ({cause!s:.200}). Give a file such as .msh or .vtu."
         ) from None
+    if sum(block.type.startswith("polyhedron") for block in mesh.cells) > 1:
+        warn(
+            f"meshio groups the polyhedra of {path} by their number of corners, so values on the cells may be "
+            "misplaced. Give a meshio.Mesh whose cells are in the order of the state."
+        )
+    return mesh

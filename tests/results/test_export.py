@@ -6,6 +6,7 @@ import meshio
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tdbcur_wrap as tw
@@ -65,6 +66,58 @@ def test_a_mesh_file_holds_complex_vectors(tmp_path):
     assert_allclose(meshio.read(tmp_path / "a.vtu").point_data["mean imag"], 2 * POINTS, atol=1e-5)
     with pytest.raises(tw.TdbCurError, match="the mesh itself"):
         solution.save_mesh(tmp_path / "a.vtu", tmp_path / "a.vtu")
+
+
+def test_coordinates_keep_their_units():
+    solution, north = known(fields, DESIGN), {"units": "degrees_north", "long_name": "latitude"}
+    lat = xarray.DataArray([0.0, 2], dims="lat", attrs=north | {"bounds": "lat_bounds"})
+    depth = xarray.DataArray(X[:5], attrs={"units": "m"})
+    data = solution.to_xarray({"h": {"lat": lat, "y": [1, 3, 5]}, ODD: {"depth": depth, "px": X[:5]}})
+    assert data.lat.attrs == north and data.depth.attrs == {"units": "m"} and not data.y.attrs
+    twice = known(lambda p: {"h": X[:5], "q": X[:5]}, DESIGN)
+    with pytest.raises(tw.TdbCurError, match="two things"):
+        twice.to_xarray({"h": {"z": depth}, "q": {"z": depth.assign_attrs(units="ft")}})
+
+
+FLAT = np.array([[0, 0], [1, 0], [1.5, 1], [0.5, 2], [-0.5, 1], [2, -0.5], [3, 0], [3, 1], [2.2, 1.5]])
+POLYGONS = [[0, 1, 2, 3, 4], [1, 5, 6, 7, 8, 2], [2, 8, 3]]
+CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+HILLS = np.array([[0, 0, 0], [1, 0, 5], [2, 0, 0], [0, 1, 4], [1, 1, 0], [2, 1, 3]])
+QUADS, OCTAGON = np.array([[0, 1, 4, 3], [1, 2, 5, 4]]), np.exp(0.25j * np.pi * np.arange(8)).view(float).reshape(8, 2)
+
+
+@pytest.mark.parametrize(
+    ("points", "cells", "types"),
+    [
+        (FLAT, POLYGONS, ["polygon", "polygon", "triangle"]),
+        (np.column_stack([FLAT, FLAT[:, 0] ** 2]), POLYGONS, ["polygon", "polygon", "triangle"]),
+        (OCTAGON, [range(8)], ["polygon"]),
+        (HILLS, QUADS, ["quad"] * 2),
+        (HILLS[QUADS.ravel()], np.arange(8).reshape(2, 4), ["quad"] * 2),
+        (HILLS * [100, 100, 1], QUADS[:1], ["quad"]),
+        (CUBE, [[0, 1, 3, 4]], ["tetra"]),
+        (CUBE * [100, 100, 1], [[0, 1, 3, 4], [1, 3, 4, 6]], ["tetra"] * 2),
+        (CUBE * [100, 100, 1], [range(8)], ["hexahedron"]),
+    ],
+)
+def test_cells_keep_their_types_and_their_values(points, cells, types, tmp_path):
+    solution = known(lambda p: p["a"] * np.arange(1.0, len(cells) + 1), {"a": np.array([1.0, 3])})
+    blocks = [(kind, [list(cell)]) for kind, cell in zip(types, cells, strict=True)]
+    solution.save_mesh(tmp_path / "a.vtu", (points, cells))
+    solution.save_mesh(tmp_path / "b.vtu", meshio.Mesh(points, blocks))
+    solution.save_mesh(tmp_path / "c.vtu", tmp_path / "b.vtu")
+    for name in "a.vtu", "c.vtu":
+        mesh = meshio.read(tmp_path / name)
+        assert [(block.type, [cell.tolist()]) for block in mesh.cells for cell in block.data] == blocks
+        assert_allclose(np.concatenate(mesh.cell_data["mean"]), 2 * np.arange(1, len(cells) + 1))
+
+
+def test_polyhedra_that_meshio_regroups_are_warned_of(tmp_path):
+    tetrahedron = [[0, 1, 3], [0, 1, 4], [0, 3, 4], [1, 3, 4]]
+    pyramid = [[0, 1, 2, 3], [0, 1, 6], [1, 2, 6], [2, 3, 6], [3, 0, 6]]
+    meshio.Mesh(CUBE, [("polyhedron4", [tetrahedron]), ("polyhedron5", [pyramid])]).write(tmp_path / "a.vtu")
+    with pytest.warns(tw.TdbCurWarning, match="groups the polyhedra"):
+        known(lambda p: p["a"] * X[1:3], DESIGN).save_mesh(tmp_path / "b.vtu", tmp_path / "a.vtu")
 
 
 def test_a_table_reads_back_to_the_last_bit(tmp_path):
@@ -137,6 +190,8 @@ def test_sensitivities_are_drawn_under_their_own_names(tmp_path):
         (lambda sol: sol.save_mesh("a.vtu", (POINTS, TRIANGLES)), "5 points and 4 cells, but the state has 21"),
         (lambda sol: sol.save_mesh("a.vtu", (POINTS, TRIANGLES + 1)), "from 0"),
         (lambda sol: sol.save_mesh("a.vtu", (POINTS.T, TRIANGLES.T)), "in each row"),
+        (lambda sol: sol.save_mesh("a.vtu", (OCTAGON, [[0, 2, 4, 6, 1, 3, 5, 7]])), "not polygons.*meshio.Mesh"),
+        (lambda sol: sol.save_mesh("a.vtu", (CUBE, [[0, 1, 3, 4, 5, 7]])), "6 corners are not polygons"),
         (lambda sol: sol.save_mesh("a.vtu", "missing.msh"), "Cannot read a mesh"),
         (lambda sol: sol.save_mesh("a.stl", (POINTS, TRIANGLES)), ".vtu"),
         (lambda sol: sol.save_csv("a.csv", np.max), "Give a dict"),
