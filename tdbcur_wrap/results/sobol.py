@@ -74,6 +74,12 @@ class _Outputs:
 def sobol_indices(state: LowRank, design: Saltelli | None, names: list[str], function: Function | None) -> Sobol:
     blocks = _blocks(state, design, names)
     assert design
+    if pair := design.dependent:
+        warn(
+            f"The samples of {pair[0]!r} and {pair[1]!r} are correlated, or depend on each other in another way. Sobol "
+            "indices need independent parameters, so these are not shares of the variance. Draw the two independently, "
+            "or as one joint distribution, which then has one index."
+        )
     if function is not None:
         quantity = Quantity(state, function)
         outputs = _of_values(quantity, quantity.layout, blocks[:2].ravel())

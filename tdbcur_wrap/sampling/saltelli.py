@@ -6,6 +6,7 @@ The samples themselves show the design, so it survives any file and needs no rec
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import isqrt
 
 import numpy as np
@@ -14,6 +15,11 @@ from tdbcur_wrap.base.arrays import Array, Index
 
 # A wrong guess at the layout is dropped after this many rows of each block.
 SCREENING_ROWS = 16
+# The chance that independent inputs are taken for dependent ones; and the correlation below which the indices hardly
+# change, however many rows show it.
+FALSE_ALARM, SLIGHT = 1e-4, 0.05
+# Dependence is looked for in this many rows, and among this many components, which the parameters share equally.
+JUDGED_ROWS, JUDGED_COMPONENTS = 8192, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +28,37 @@ class Saltelli:
 
     `ab` has a key for each parameter that varies. The parameters in one of `groups` change together and share a block,
     so an index that is estimated from it is the whole group's. A vector whose components change one by one, as in a
-    bare array from SALib, has the keys `xi[0]`, `xi[1]` and so on.
+    bare array from SALib, has the keys `xi[0]`, `xi[1]` and so on. `columns` has each key's values, by component.
     """
 
     a: Index
     b: Index
     ab: dict[str, Index]
     groups: list[tuple[str, ...]]
+    columns: dict[str, list[Array]]
+
+    @cached_property
+    def dependent(self) -> tuple[str, str] | None:
+        """The two parameters of different groups that most plainly depend on each other, if any do.
+
+        Their ranks are compared, and so are the ranks' distances from the middle, which show a relation such as y = x².
+        A short Sobol sequence has chance relations, which differ between A and B. So a relation counts only if both
+        show it, and it is stronger than any on which they differ.
+        """
+        from scipy.special import ndtri  # slow to import
+
+        each = max(1, JUDGED_COMPONENTS // len(self.columns))
+        judged = [(key, column) for key, own in self.columns.items() for column in own[:: -(-len(own) // each)]]
+        rows = [block[:: -(-len(block) // JUDGED_ROWS)] for block in (self.a, self.b)]
+        in_a, in_b = (_rank_correlations([column[block] for _, column in judged]) for block in rows)
+        owners = np.tile([self.ab[key][0] for key, _ in judged], 2)
+        apart = owners[:, None] != owners
+        agreed = np.abs(in_a + in_b) / 2 * apart
+        chance = -ndtri(FALSE_ALARM / max(apart.sum(), 1)) / np.sqrt(2 * len(rows[0]))
+        if agreed.max() <= max(chance, SLIGHT, 1.1 * np.abs(in_a - in_b).max()):
+            return None
+        one, other = sorted(int(i) % len(judged) for i in np.unravel_index(agreed.argmax(), agreed.shape))
+        return judged[one][0], judged[other][0]
 
 
 def arrange(pair: Array, group: int, groups: int) -> Array:
@@ -67,11 +97,14 @@ def recognise(values: Mapping[str, Array]) -> Saltelli | None:
         for (name, component), owner in zip(columns, owners, strict=True):
             by_name.setdefault(name, {})[component] = owner
         keys: dict[str, int] = {}
+        by_key: dict[str, list[Array]] = {}
         for name, own in by_name.items():
             whole = len(set(own.values())) == 1
-            keys |= {name if whole else f"{name}[{component}]": owner for component, owner in own.items()}
+            for component, owner in own.items():
+                keys[key := name if whole else f"{name}[{component}]"] = owner
+                by_key.setdefault(key, []).append(columns[name, component])
         groups = [tuple(key for key in keys if keys[key] == owner) for owner in dict.fromkeys(keys.values())]
-        return Saltelli(blocks[0], blocks[last], {key: blocks[owner] for key, owner in keys.items()}, groups)
+        return Saltelli(blocks[0], blocks[last], {key: blocks[owner] for key, owner in keys.items()}, groups, by_key)
     return None
 
 
@@ -120,3 +153,15 @@ def _identically_distributed(columns: Sequence[Array], a: Index, b: Index) -> bo
         if apart or not (first.std() or second.std()):
             return False
     return True
+
+
+def _rank_correlations(columns: Sequence[Array]) -> Array:
+    """(2d, 2d), among the columns' ranks and then the squares of those about their middle."""
+    ranks = []
+    for column in columns:
+        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        ranks.append((np.cumsum(counts) - counts / 2)[places] - len(column) / 2)
+    scores = np.vstack([ranks, np.square(ranks)])
+    scores -= scores.mean(axis=1, keepdims=True)
+    scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-300)
+    return scores @ scores.T

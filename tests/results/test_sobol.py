@@ -12,6 +12,7 @@ from scipy import stats
 
 import tdbcur_wrap as tw
 from tdbcur_wrap.results import lowrank
+from tdbcur_wrap.sampling.saltelli import recognise
 from tests.support.answer_cases import NORMALS, X, known, linear, solved, states_of
 
 DESIGN = tw.draw(NORMALS, 128, design="saltelli")
@@ -162,3 +163,27 @@ def test_a_saved_fit_names_its_design_and_gives_the_same_indices(tmp_path):
 def test_what_has_no_indices_is_refused(call, message):
     with pytest.raises(tw.TdbCurError, match=message):
         call()
+
+
+def design_of(A, B):
+    mixed = [np.where(np.arange(A.shape[1]) == i, B, A) for i in range(A.shape[1])]
+    return dict(zip("abc", np.stack([A, *mixed, B], 1).reshape(-1, A.shape[1]).T, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("rows", "relation"),
+    [(32, lambda a, z: 2 * a + z), (512, lambda a, z: np.exp(z - a / 4)), (128, lambda a, z: a**2 + z / 4)],
+    ids=["strong", "weak", "uncorrelated"],
+)
+def test_dependent_parameters_are_warned_of(rows, relation):
+    blocks = np.random.default_rng(0).standard_normal((2, rows, 3))
+    known(lambda p: p["a"] - p["c"], design_of(*blocks)).sobol()
+    blocks[..., 2] = relation(blocks[..., 0], blocks[..., 2])
+    with pytest.warns(tw.TdbCurWarning, match="'a' and 'c' are correlated"):
+        known(lambda p: p["a"] - p["c"], design_of(*blocks)).sobol()
+
+
+@pytest.mark.parametrize("rows", [8, 32, 100])
+def test_a_short_design_of_many_independent_parameters_is_not(rows):
+    wanted = {f"p{i}": stats.norm() for i in range(12)} | {"xi": stats.norm(scale=np.ones(30)), "on": ["a", "b"]}
+    assert recognise(tw.draw(wanted, rows, design="saltelli")).dependent is None
