@@ -178,7 +178,7 @@ def _too_many(kernel: str, count: int, shares: Array) -> InputError:
     smoother = "" if kernel == "gaussian" else "a smoother kernel, "
     return InputError(
         f"This field needs {count:,} terms or more, which is too many on over {MOST_NODES:,} points. "
-        f"Give {lower}a longer length, {smoother}or terms= of at most {MOST_TERMS:,}."
+        f"Give {lower}a longer length, {smoother}or terms= of at most {MOST_TERMS:,} in place of variance."
     )
 
 

@@ -1,6 +1,8 @@
 """A Gaussian random field, as a function of a few standard normal inputs."""
 
 import math
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,13 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.base.values import numeric_array, real_number, whole_number
-from tdbcur_wrap.errors import InputError, suggest
+from tdbcur_wrap.errors import InputError, suggest, warn
 from tdbcur_wrap.inputs.expansion import KERNELS, Truncation, expand
+from tdbcur_wrap.inputs.points import MOST_AXES, read_points
 
-MOST_AXES = 3
 USUAL_SHARE = 0.99
+# Below this share of the variance, the field's spread is over 5% short of `std`.
+LOW_SHARE = 0.9
 
 
 class RandomField:
@@ -23,9 +27,10 @@ class RandomField:
 
     Parameters
     ----------
-    points : array or tuple of arrays
+    points : array, tuple of arrays or path
         A line, of shape (n,). Or a grid: a tuple of its axes, as in `(x, y)`, or the arrays of `np.meshgrid`. Or any
-        points, of shape (..., d), with up to three coordinates along the last axis.
+        points, of shape (..., d), with up to three coordinates along the last axis. Or a file with a line for each
+        point, which is read as a file of samples is.
     kernel : {"gaussian", "exponential", "matern32", "matern52"}
         The correlation at a distance of r lengths: exp(−r²/2), exp(−r), (1 + √3 r) exp(−√3 r) or
         (1 + √5 r + 5r²/3) exp(−√5 r).
@@ -36,7 +41,7 @@ class RandomField:
     variance : float
         The share of the variance to keep, on average over the points.
     terms : int, optional
-        The number of terms to keep, in place of `variance`.
+        The number of terms to keep, in place of `variance`. If they keep under 90% of it, a warning says so.
 
     Attributes
     ----------
@@ -91,6 +96,12 @@ class RandomField:
             self._modes = expand((flat - flat.min(axis=0)) / lengths, kernel, _truncation(variance, terms, len(flat)))
         self.terms: int = len(self._modes.shares)
         self.variance: float = min(float(self._modes.shares.sum()), 1.0)
+        if terms is not None and self.variance < LOW_SHARE:
+            warn(
+                f"terms={self.terms} keeps only {int(100 * self.variance)}% of the random field's variance, so the "
+                f"field is too smooth and its spread is {self.variance**0.5:.0%} of std. Give more terms, or replace "
+                "terms by variance, the share to keep."
+            )
 
     def __call__(self, xi: Any) -> Array:
         """The field's values.
@@ -126,6 +137,8 @@ class RandomField:
 
 def _coordinates(points: Any) -> Array:
     """The points as one array, with the coordinates along its last axis."""
+    if isinstance(points, str | os.PathLike):
+        points = read_points(Path(points))
     if _are_axes(points):
         axes = [_real("points", each) for each in points]
         if all(axis.ndim == 1 for axis in axes):

@@ -12,6 +12,7 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import InputError, TdbCurError, warn
+from tdbcur_wrap.tables.grids import naming_grids
 from tdbcur_wrap.tables.matlab import is_octave, read_mat, read_mat73, read_octave
 from tdbcur_wrap.tables.spreadsheet import read_workbook
 from tdbcur_wrap.tables.table import read_table
@@ -29,8 +30,8 @@ FOREIGN = {
 }
 
 
-def read_samples(path: Path) -> dict[str, Array] | Array:
-    with opened(path, "samples") as file:
+def read_samples(path: Path, what: str = "samples") -> dict[str, Array] | Array:
+    with opened(path, what) as file:
         start, source = file.read(128), str(path)
         file.seek(0)
         if start.startswith(b"\x93NUMPY"):
@@ -43,12 +44,13 @@ def read_samples(path: Path) -> dict[str, Array] | Array:
             with _damage(source, "is a damaged MATLAB file"):
                 values = (read_mat73 if start.startswith(b"MATLAB 7.3") else read_mat)(file, source)
         else:
-            for marks, what in FOREIGN.items():
+            for marks, kind in FOREIGN.items():
                 if start.startswith(marks):
-                    raise InputError(f"{path} is {what}")
-            text = as_text(file, source)
+                    raise InputError(f"{path} is {kind}")
+            text = as_text(file, source, of_points=what == "points")
             if not is_octave(text):
-                return read_table(text)
+                with naming_grids(text, what):
+                    return read_table(text)
             with _damage(source, "is a damaged Octave file"):
                 values = read_octave(text)
     if len(values) == 1:
@@ -77,9 +79,9 @@ def opened(path: Path, what: str) -> Iterator[IO[bytes]]:
         raise InputError(f"Reading {path} needs more memory than this process has left. Use fewer samples.") from None
 
 
-def as_text(file: IO[bytes], source: str) -> TextFile:
+def as_text(file: IO[bytes], source: str, *, of_points: bool = False) -> TextFile:
     _require_small(_size(file), source, "text")
-    return TextFile(file, source)
+    return TextFile(file, source, of_points=of_points)
 
 
 def _read_archive(file: IO[bytes], source: str) -> dict[str, Array] | Array:

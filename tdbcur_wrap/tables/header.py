@@ -11,12 +11,15 @@ from typing import NamedTuple
 
 from tdbcur_wrap.errors import InputError, warn
 from tdbcur_wrap.tables.cells import MISSING, UNIT, is_number, kind
+from tdbcur_wrap.tables.grids import Gslib, find_gslib
 from tdbcur_wrap.tables.text import COMMENT, TextFile
 
 # The table is known by this many lines, or by fewer if they are long, but by FEWEST_LINES at least.
 MOST_LINES, MOST_CHARACTERS, FEWEST_LINES = 1000, 2**16, 4
 # Of those, the last ones show what a sample looks like.
 EVIDENCE = 25
+# If this many numbers after a comma have no leading zero, they are whole numbers, but for a chance of 1 in 40,000.
+PROOF = 100
 MARKER = re.compile(r'^(\s*"?)[#%]+ *')
 PLAINLY_UNITS = re.compile(r"[\[(].*[\])]|.*[/^°²³].*|[-1]")
 UNITS = re.compile(rf"{PLAINLY_UNITS.pattern}|deg[CFK]?|{UNIT}(?:\.\w+)?")
@@ -45,10 +48,13 @@ class Header:
     marker: str
     above: list[Row]
     rows: list[Row]
+    gslib: Gslib | None = None
 
 
 def find_header(text: TextFile) -> Header:
     body, comments = _head(text)
+    if gslib := find_gslib(body):
+        body = {line: record for line, record in body.items() if line >= gslib.start}
     evidence = [record for record in list(body.values())[-2 * EVIDENCE :] if re.search(r"\d", record)]
     delimiter = "," if text.sheet or not evidence else find_delimiter(evidence[len(evidence) // 2 :])
     rows = [Row(line, text.split(each, delimiter, line), each.lstrip()[:1] == '"') for line, each in body.items()]
@@ -57,6 +63,9 @@ def find_header(text: TextFile) -> Header:
     if text.sheet:
         width = max(len(row.cells) for row in rows)
         rows = [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
+    if gslib:
+        spare = len(rows[0].cells) - len(gslib.names)
+        return Header(delimiter, gslib.names + [""] * spare, gslib.start - 1, "", [], rows, gslib)
 
     above, rows = _separate(rows, text)
     names, line, marker = _names_above(above, rows, delimiter, text), above[-1].line if above else 0, ""
@@ -226,9 +235,20 @@ def _require_plainly_headless(above: list[Row], rows: list[Row], delimiter: str,
         )
     whole = all(cell.lstrip("+-").isdigit() for row in rows for cell in row.cells)
     numbered = len(first.cells) > 1 and first.cells == [str(i) for i in range(len(first.cells))]
-    if numbered or (whole and delimiter == "," and len(first.cells) == 2 and not text.sheet):
+    paired = whole and delimiter == "," and len(first.cells) == 2 and not text.sheet
+    if numbered or (paired and not (text.of_points and _are_no_decimals([row.cells[-1] for row in rows]))):
         doubt = "column numbers" if numbered else "one number with a decimal comma"
-        raise InputError(f"{text.at(first.line)} could be a sample or {doubt}. Add a line of names.")
+        if not (text.of_points and whole) or any(re.match(r"0\d", row.cells[-1]) for row in rows):
+            row = "point" if text.of_points else "sample"
+            raise InputError(f"{text.at(first.line)} could be a {row} or {doubt}. Add a line of names.")
+        warn(f"{text.at(first.line)} was read as a point, but could be {doubt}. Add a header, such as x,y.")
+
+
+def _are_no_decimals(cells: list[str]) -> bool:
+    """Many decimals have no sign, and some of them start with a zero."""
+    return not all(map(str.isdigit, cells)) or (
+        sum(len(cell) > 1 for cell in cells) >= PROOF and not any(re.match(r"0\d", cell) for cell in cells)
+    )
 
 
 def _looks_like_data(cells: list[str]) -> bool:

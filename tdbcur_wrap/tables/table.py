@@ -73,7 +73,10 @@ def read_table(text: TextFile) -> dict[str, Array] | Array:
             raise InputError(f"{text.source}: the column {column.name} is empty. Fill it in, or remove it.")
     arrays = _allocate(schema.parameters, count, text)
     _fill(arrays, count, header, schema, text)
-    return {column.name: array for column, array in arrays.items()} if schema.named else arrays[schema.parameters[0]]
+    if not schema.named:
+        return arrays[schema.parameters[0]]
+    values = {column.name: array for column, array in arrays.items()}
+    return header.gslib.samples(values, text) if header.gslib else values
 
 
 def _schema(header: Header, text: TextFile) -> Schema:

@@ -40,10 +40,13 @@ class Records(NamedTuple):
 
 
 class TextFile:
-    """A file that can be gone through many times. In one made from a sheet, each record counts as one row."""
+    """A file that can be gone through many times. In one made from a sheet, each record counts as one row.
 
-    def __init__(self, file: IO[bytes], source: str, *, sheet: bool = False) -> None:
-        self.source, self.sheet = source, sheet
+    `of_points` says that its rows are points, for which a table of whole numbers is nothing odd.
+    """
+
+    def __init__(self, file: IO[bytes], source: str, *, sheet: bool = False, of_points: bool = False) -> None:
+        self.source, self.sheet, self.of_points = source, sheet, of_points
         self._file, self.size = file, file.seek(0, io.SEEK_END)
         self._encoding, self.lines = self._survey()
 

@@ -38,7 +38,10 @@ def load_problem(target: str, samples: str | None) -> Problem:
         count = int(samples)
         if not 1 <= count <= MOST_SAMPLES:
             raise InputError(f"--samples is {count:,}. Give from 1 to {MOST_SAMPLES:,}, or a file.")
-        return _made(target, make, samples=count) if "samples" in accepted else _first(_made(target, make), count)
+        if "samples" in accepted:
+            return _made(target, make, samples=count)
+        more = f"give more in {target}" if Path(target).is_file() else "let its function take `samples`"
+        return _first(_made(target, make), count, more)
     params = Params(make_samples(samples).values)
     if "params" in accepted:
         return _made(target, make, params=params)
@@ -112,12 +115,10 @@ def _made(target: str, make: Callable[..., Any], **arguments: Any) -> Problem:
     return problem
 
 
-def _first(problem: Problem, count: int) -> Problem:
+def _first(problem: Problem, count: int, more: str) -> Problem:
     samples = make_samples(problem.samples)
     if count > samples.count:
-        raise InputError(
-            f"The problem has only {samples.count:,} samples. Ask for no more, or let its function take `samples`."
-        )
+        raise InputError(f"The problem has only {samples.count:,} samples. Ask for no more, or {more}.")
     return with_samples(replace(problem, samples=samples.values), slice(count))
 
 

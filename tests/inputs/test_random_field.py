@@ -95,6 +95,7 @@ def test_mean_and_std_may_vary_and_the_field_pickles():
     assert_allclose(pickle.loads(pickle.dumps(field))(xi[1]), X + (1 + X) * unit(xi)[1])
 
 
+@pytest.mark.filterwarnings("ignore:terms=7 keeps only")
 @pytest.mark.parametrize("kernel", ["gaussian", "matern32"])
 def test_signs_and_tied_modes_do_not_depend_on_lapack(monkeypatch, kernel):
     """On a square most modes come in pairs, and the seventh term ends within one."""
@@ -112,7 +113,7 @@ def test_signs_and_tied_modes_do_not_depend_on_lapack(monkeypatch, kernel):
 def test_it_works_in_a_traced_step(request, kernel, large):
     if large:
         request.getfixturevalue("as_if_large")
-    field = tw.RandomField(np.meshgrid(X, X[:20]), kernel=kernel, length=0.6, std=0.3, mean=1, terms=4)
+    field = tw.RandomField(np.meshgrid(X, X[:20]), kernel=kernel, length=0.7, std=0.3, mean=1, terms=4)
     samples = {"xi": np.random.default_rng(0).standard_normal((150, 4))}
     solver = Traced(step=lambda t, dt, u, params: u + dt * (field(params["xi"]) - u))
     solution = tw.solve(solver, (0, 0.2), np.zeros((20, 24)), samples, dt=0.1, rank=5)
@@ -153,3 +154,11 @@ def test_what_is_too_large_is_refused_with_a_remedy(as_if_large, monkeypatch):
 def test_the_wrong_number_of_inputs_is_refused():
     with pytest.raises(tw.TdbCurError, match=r"shape \(4,\), and this field has 3 terms"):
         tw.RandomField(X, length=0.3, terms=3)(np.ones(4))
+
+
+def test_terms_that_keep_little_variance_are_warned_of():
+    with pytest.warns(tw.TdbCurWarning, match="terms=2 keeps only 68% of the .* spread is 83% of std"):
+        field = tw.RandomField(X, kernel="exponential", length=0.35, terms=2)
+    shares = np.linalg.eigvalsh(np.exp(-np.abs(X - X[:, None]) / 0.35)) / len(X)
+    assert field.variance == pytest.approx(shares[-2:].sum())
+    assert tw.RandomField(X, kernel="exponential", length=0.35, variance=0.68).terms == 2  # asked for, so no warning

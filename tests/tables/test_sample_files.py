@@ -144,7 +144,7 @@ def test_one_column_words_and_booleans(read):
         ("a,b\n1,2\n#N/A,4\n5,6\n", "line 3: a is '#N/A'"),
         ("a\nNA\n3\n4\n", "line 2: a is 'NA'"),
         ("a\noops\n3\n4\n", "could each be the header"),
-        ("a\n1\noops\n3\n4\n", "line 3: a is 'oops'"),
+        ("a\n1\noops\n3\n4\n", "line 3 needs a number in place of 'oops'"),
         ("a,b\n1,2 m\n3,4 m\n", "line 2: b is '2 m'"),
         ("a,b\n1,2\n3\n5,6\n", "line 3 has 1 cells"),
         ("a,b\n1,2\n3,4\nTotal,6\n", "line 4: a is 'Total'"),

@@ -77,7 +77,7 @@ class Arrangement:
             if state[0] != self.fields:
                 raise InputError(
                     f"{self.path} holds shape {found}, whose axis after time does not have the {self.fields} fields. "
-                    "Leave out fields=, or give format= a function."
+                    "Leave out fields=, or give format= a function, in Python."
                 )
             state = state[1:]
         elif self.fields > 1:

@@ -24,7 +24,7 @@ WORDS = re.compile(rf"(?:{WHOLE}|\S)+")
 DATE = re.compile(r"(?:\d{4}-[01]?\d(?:-[0-3]?\d)?|[0-3]?\d-[0-3]?\d-(?:\d\d){1,2})", re.ASCII)
 DECIMAL_COMMA = re.compile(r"[+-]?[\d.]*\d,\d+(?:[ed][+-]?\d+)?|[+-]?\d{1,3}(?:,\d{3})+(?:\.\d*)?", re.IGNORECASE)
 NO_VALUE = re.compile(r"|-|\?+|\*+|n/?a|null|none|missing|dry|true|false|#.*|[+-]?nan\(.*|\.\.\.", re.IGNORECASE)
-POINTS = "seems to have decimal commas, or commas between thousands. Run the program with LC_ALL=C"
+POINTS = "seems to have decimal commas, or commas between thousands. Start the command with env LC_ALL=C"
 
 
 class TextCell(str):

@@ -79,12 +79,13 @@ class Executable:
     fields : sequence of str, optional
         Names for several fields: in turn at each time, one in each of `columns`, or the file's own variables.
     variable : str, optional
-        The one variable to read from NetCDF, HDF5 or MODFLOW output.
+        The one variable to read from NetCDF, HDF5, MODFLOW, GRDECL or GSLIB output.
     time : int or str, optional
         The axis of the output along which time runs, taken in order. Or the variable, or the entry of `header`,
         that holds the times, from which those asked for are picked.
     missing : float, optional
-        The value for cells that NetCDF, HDF5 or MODFLOW output marks as empty. By default they are an error.
+        The value for cells that text, NetCDF, HDF5 or MODFLOW output marks as empty. By default they are an error. It
+        also replaces a well-known marker that the file does not declare, such as -9999.
     failure, success : str or sequence of str, optional
         Text that marks a failed run, or that a good run must print, in the standard output or error or in `log`.
     log : str, optional

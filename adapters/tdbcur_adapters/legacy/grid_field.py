@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.arguments import choice, existing_file, grid_shape, spacings
+from tdbcur_adapters.arguments import choice, existing_file, listed, spacings, whole
 from tdbcur_adapters.graph.nodes import Array
-from tdbcur_adapters.legacy.read_text import read_text
 from tdbcur_wrap import InputError, RandomField
 
 FIELD_KEYS = "cells", "spacing", "points", "inputs", "transform", "kernel", "length", "std", "mean", "variance", "terms"
@@ -29,23 +28,26 @@ class GridField:
         if (cells is None) == (points is None) or (cells is None) != (spacing is None):
             raise InputError("Give cells and spacing, for a grid; or points, a file with a line for each point.")
         self.inputs, self._base = str(inputs), BASES[choice("transform", transform, tuple(BASES))]
-        self._field = RandomField(_centres(cells, spacing) if points is None else _points(points), **more)
+        where = _centres(cells, spacing) if points is None else existing_file("points", points)
+        self._field = RandomField(where, **more)
         self.terms = self._field.terms
 
     def __call__(self, params: Mapping[str, Any]) -> Array:
-        values = self._field(np.atleast_1d(params[self.inputs]))
+        xi = np.atleast_1d(params.get(self.inputs, []))
+        if xi.shape != (self.terms,):
+            raise InputError(
+                f"A random field of {self.terms} terms needs that many values of {self.inputs!r} in each sample, and "
+                f"has {xi.size}. Give the sample file the columns {self.inputs}[0] to {self.inputs}[{self.terms - 1}], "
+                "or change the field's terms or inputs."
+            )
+        values = self._field(xi)
         return values if self._base is None else self._base**values
 
 
 def _centres(cells: Any, spacing: Any) -> tuple[Array, ...]:
-    shape = grid_shape(cells)
+    shape = [whole("A size in cells", size, 1) for size in listed(cells)]
+    if not 1 <= len(shape) <= 3:
+        raise InputError(f"cells is {cells!r}. Give 1 to 3 sizes.")
     return tuple(
         step * (np.arange(size) + 0.5) for size, step in zip(shape, spacings(spacing, len(shape)), strict=True)
     )
-
-
-def _points(name: Any) -> Array:
-    rows = read_text(existing_file("points", name), 0, None, None, counted=False).rows
-    if len({len(row) for row in rows}) > 1:
-        raise InputError(f"The lines of {name} differ in length. Give one point's coordinates on each.")
-    return np.array(rows)

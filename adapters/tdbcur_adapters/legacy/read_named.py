@@ -1,6 +1,7 @@
 """Read named variables from NetCDF and HDF5 files."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +12,11 @@ import numpy as np
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_wrap import InputError
 
-# What NetCDF leaves in a real variable that was never written.
-DEFAULT_FILL = 9.969209968386869e36
+# What NetCDF leaves where nothing was written. Bytes have too few values to spare one.
+REAL_FILL = 9.969209968386869e36
+WHOLE_FILLS = {"i2": 1 - 2**15, "u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63, "u8": 2**64 - 2}
+MARKERS = "fillvalue", "missingvalue", "nodata", "nodatavalue"
+WRITTEN = r"(?i)[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan"
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 TIME_NAMES = "time", "times", "t", "time_step", "time_counter"
 
@@ -26,20 +30,61 @@ class Variable:
     load: Callable[[], Array]
 
     def values(self) -> Array:
-        """Unpacked, and masked where the file marks a value as missing."""
+        """Unpacked, and masked where the file marks a value as missing, by the NetCDF User Guide's conventions."""
         stored = np.asarray(self.load())
         if stored.dtype.kind not in "iufc":
             return stored
-        empty = stored == np.array(DEFAULT_FILL, stored.dtype) if stored.dtype.str[1:] in ("f4", "f8") else False
-        for name in "_FillValue", "missing_value":
-            for mark in np.ravel(self.attributes.get(name, [])).astype(stored.dtype):
-                empty = empty | (np.isnan(stored) if np.isnan(mark) else stored == mark)
-        if "scale_factor" in self.attributes or "add_offset" in self.attributes:
-            if stored.dtype.kind == "i" and _text(self.attributes.get("_Unsigned")) == "true":
-                stored = stored.view(stored.dtype.str.replace("i", "u"))
-            scale, offset = self.attributes.get("scale_factor", 1), self.attributes.get("add_offset", 0)
-            stored = stored * np.asarray(scale, float).item() + np.asarray(offset, float).item()
-        return np.ma.masked_array(stored, empty)
+        kind = {"true": "u", "false": "i"}.get(_text(self.attributes.get("_Unsigned")).lower(), stored.dtype.kind)
+        markers = self._numbers(*MARKERS)
+        if stored.dtype.str[1:] in ("f4", "f8"):
+            markers.append(REAL_FILL)
+        elif kind != stored.dtype.kind in "iu":
+            stored = stored.view(stored.dtype.str.replace(stored.dtype.kind, kind))
+        elif stored.dtype.str[1:] in WHOLE_FILLS and any(self.dimensions) and not self._numbers("fillvalue"):
+            markers.append(WHOLE_FILLS[stored.dtype.str[1:]])  # plain HDF5 has no dimensions, and no such default
+        (scale, *_), (offset, *_) = self._numbers("scalefactor") or [1], self._numbers("addoffset") or [0]
+        is_packed = bool(self._numbers("scalefactor", "addoffset"))
+        values = stored * float(scale) + float(offset) if is_packed else stored
+        empty = np.zeros(stored.shape, bool)
+        for marker in markers:
+            empty |= np.isnan(stored) if np.isnan(marker) else stored == self._as(stored.dtype, marker)
+        if limits := self._limits():
+            low, high = (self._as(stored.dtype, limit) for limit in limits)
+            # Limits belong to the packed values. Many writers give real ones for the unpacked values instead.
+            given = [limit for limit in limits if np.isfinite(limit)]
+            unpacked = is_packed and stored.dtype.kind in "iu" and all(isinstance(limit, float) for limit in given)
+            if unpacked and all(abs(limit - offset) <= abs(scale) * 256.0**stored.itemsize for limit in given):
+                empty |= (values < limits[0] - abs(scale) / 2) | (values > limits[1] + abs(scale) / 2)
+            else:
+                empty |= (stored < low) | (stored > high)
+        return np.ma.masked_array(values, empty)
+
+    def declared(self) -> list[Any]:
+        """The numbers by which the file says what is missing."""
+        return self._numbers(*MARKERS, "validrange", "validmin", "validmax")
+
+    def _limits(self) -> list[Any]:
+        if len(both := self._numbers("validrange")) == 2:
+            return both
+        low, high = self._numbers("validmin"), self._numbers("validmax")
+        return [(*low, -np.inf)[0], (*high, np.inf)[0]] if low or high else []
+
+    def _numbers(self, *names: str) -> list[Any]:
+        """Those in the attributes of these names, whatever their case and underscores. Some writers give text."""
+        found = []
+        for key in self.attributes:
+            for each in np.ravel(self.attributes[key]).tolist() if key.lower().replace("_", "") in names else ():
+                is_number = isinstance(each, int | float)
+                found += [each] if is_number else [float(word) for word in re.findall(WRITTEN, _text(each))]
+        return found
+
+    def _as(self, dtype: np.dtype[Any], number: Any) -> Any:
+        """An attribute's number, as it would be read from among the values."""
+        if dtype.kind in "fc":
+            with np.errstate(over="ignore"):
+                return dtype.type(number)
+        wraps = "_Unsigned" in self.attributes and isinstance(number, int) and abs(number) < 256**dtype.itemsize
+        return np.array(number).astype(dtype) if wraps else number
 
 
 @contextlib.contextmanager

@@ -51,19 +51,23 @@ class _Line:
 
 
 def read_text(
-    path: Path, skip: int, wanted: tuple[int | str, ...] | None, widths: tuple[int, ...] | None, counted: bool
+    path: Path,
+    whole_lines: list[str],
+    skip: int,
+    wanted: tuple[int | str, ...] | None,
+    widths: tuple[int, ...] | None,
+    counted: bool,
 ) -> Table:
     """`wanted` gives columns by place or by heading.
 
     `counted` says that the caller knows how many numbers to expect, so that a row lost or gained would show.
     """
-    text = _decoded(path)
-    dialect, whole_lines = dialect_of(text, widths), re.split(r"\r*\n|\r", text)
+    dialect = dialect_of("\n".join(whole_lines[skip:]), widths)
     columns: Any = wanted
     headings: list[Any] = []
     if wanted and any(isinstance(column, str) for column in wanted):
         skip, headings, columns = _headings(path, whole_lines, skip, wanted, dialect)
-    lines = _lines(path, whole_lines, skip, dialect, headings)
+    lines = _lines(path, whole_lines, skip, dialect, headings, 1 in (columns or ()))
     if columns and max(columns) < 0:
         lines = [_with_one_label(line) for line in lines]
     usable = [line for line in lines if _fault(line, columns) is None]
@@ -101,12 +105,18 @@ def read_text(
         fault, gap = _fault(line, columns), gap + line.gap
         if fault or line.labels != usual:
             if not is_passed_over(line):
-                if line.number < first.number and not _has_numbers(line) and (line.labels or len(line.cells) > 1):
-                    word = line.cells[(*line.labels, 0)[0]][:40]
-                    fault = f"has {word!r}, which is not a number. Pass over a header with skip={first.number - 1}."
+                wordy = not _has_numbers(line) and bool(line.labels or len(line.cells) > 1)
+                captions = [each.number for each in lines if each.labels[:1] == (0,) and not (usual or columns)]
+                among = any(first.number < number < last.number for number in captions)
+                if (line.number < first.number and (wordy or line.number in captions)) or (
+                    among and line.number in captions
+                ):
+                    remedy = f"Pass over a header with skip={first.number - 1}."
+                    remedy = "If such lines are captions, give shape=, the shape of one state." if among else remedy
+                    fault = f"has {line.cells[(*line.labels, 0)[0]][:40]!r}, which is not a number. {remedy}"
                 fault = fault or (
                     f"has words and numbers in other columns than line {first.number}. If it is a caption, pass over "
-                    "it with skip= or give shape=; if not, give format= a function."
+                    "it with skip= or give shape=; if not, give format= a function, in Python."
                 )
                 raise InputError(f"{path}, line {line.number} {fault}")
             passed.append(line.number)
@@ -144,7 +154,9 @@ def _headings(
     raise InputError(f"{path} has no line with the headings {names}, once each. Check columns.")
 
 
-def _lines(path: Path, whole_lines: list[str], skip: int, dialect: Dialect, headings: list[Any]) -> list[_Line]:
+def _lines(
+    path: Path, whole_lines: list[str], skip: int, dialect: Dialect, headings: list[Any], second_is_wanted: bool
+) -> list[_Line]:
     lines, gap, only_commas, open_ended = [], 0, True, []
     for number, whole in enumerate(whole_lines[skip:], skip + 1):
         line = COMMENT.sub("", whole) if "#" in whole else whole
@@ -155,9 +167,9 @@ def _lines(path: Path, whole_lines: list[str], skip: int, dialect: Dialect, head
         open_ended.append(line.rstrip().endswith((",", ";")))
         only_commas, gap = only_commas and (bool(LONE_COMMA.fullmatch(line)) or lines[-1].is_caption), 0
     # Two headings show that a comma parts two columns.
-    two_columns = len(headings) == 2 or any(line.parted and line.labels == (0, 1) for line in lines)
+    two_columns = second_is_wanted or len(headings) == 2 or any(line.parted and line.labels == (0, 1) for line in lines)
     if only_commas and not two_columns and not all(line.is_caption for line in lines):
-        raise InputError(f"{path} {POINTS}.")
+        raise InputError(f"{path} {POINTS}. If the commas part two columns, give columns=[0, 1].")
     # A separator at the end of a line leaves an empty cell, if other lines have one there.
     closed = [len(line.cells) for line, end in zip(lines, open_ended, strict=True) if line.parted and not end]
     full = max([len(headings), *closed])
@@ -208,7 +220,7 @@ def _fault(line: _Line, columns: tuple[int, ...] | None) -> str | None:
     return None
 
 
-def _decoded(path: Path) -> str:
+def text_lines(path: Path) -> list[str]:
     if path.stat().st_size > MOST_BYTES:
         raise InputError(f"{path} is over {MOST_BYTES:,} bytes of text. Write a binary format.")
     raw = path.read_bytes()
@@ -221,4 +233,4 @@ def _decoded(path: Path) -> str:
             text = raw.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{path} is binary, or UTF-16 with no byte-order mark. Give its format=, or write UTF-8.")
-    return COLOUR.sub("", text).rstrip("\x1a")
+    return re.split(r"\r*\n|\r", COLOUR.sub("", text).rstrip("\x1a"))

@@ -1,6 +1,7 @@
 """Read a program's output as one state for each time."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -10,16 +11,19 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.arguments import choice, listed, number_type, whole
+from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.legacy import read_binary, read_named
 from tdbcur_adapters.legacy.arrange import Arrangement, picked
-from tdbcur_adapters.legacy.read_text import Table, read_text
+from tdbcur_adapters.legacy.markers import undeclared
+from tdbcur_adapters.legacy.read_grids import GEOMETRY, Contents, Part, contents_of, masked
+from tdbcur_adapters.legacy.read_text import Table, read_text, text_lines
 from tdbcur_wrap import InputError
 
 NAMED = "netcdf", "hdf5", "modflow"
 FORMATS = "text", "npy", "raw", "fortran", *NAMED
 # The formats for which an option has a meaning.
-USED_BY = {"width": ("text",), "header": ("raw", "fortran"), "variable": NAMED, "missing": NAMED}
+USED_BY = {"width": ("text",), "header": ("raw", "fortran"), "variable": ("text", *NAMED), "missing": ("text", *NAMED)}
 SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF\r\n": "hdf5", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
 
 
@@ -46,12 +50,14 @@ class Reader:
             if value is not None and format not in USED_BY[name]:
                 raise InputError(f"{name} has no use with format={format!r}. It is for {' and '.join(USED_BY[name])}.")
         if format != "text" and columns is not None:
-            raise InputError(f"columns has no use with format={format!r}. Leave it out, or give format= a function.")
+            raise InputError(
+                f"columns has no use with format={format!r}. Leave it out, or read with a Python function."
+            )
         names = tuple(map(str, listed(fields)))
         if isinstance(fields, str) or not (fields is None or np.iterable(fields)) or len(set(names)) < len(names):
             raise InputError(f"fields is {fields!r}. Give a list of distinct names.")
-        if variable is not None and (names or not isinstance(variable, str)):
-            raise InputError(f"variable is {variable!r}. Give one name; or give several in fields, and no variable.")
+        if variable is not None and (names or columns is not None or not isinstance(variable, str)):
+            raise InputError(f"variable is {variable!r}. Give one name, and no fields or columns.")
         if missing is not None and not (isinstance(missing, int | float | np.number) and np.isfinite(missing)):
             raise InputError(f"missing is {missing!r}. Give a finite number.")
         header = None if header is None else _header(header, shape)
@@ -69,6 +75,7 @@ class Reader:
         self.missing = None if missing is None else float(missing)
         # What the user has left open of a binary type. The first output that suits the type settles it.
         self.size_is_open, self.order_is_open = dtype is None, not str(dtype).startswith(("<", ">"))
+        self._warned_of: set[float] = set()
 
     def __call__(self, path: Path, times: Array) -> Any:
         axis = self.time if isinstance(self.time, int) else None
@@ -96,7 +103,61 @@ class Reader:
                 raise InputError(f"{path} is in the {name} format, not {self.format}. Give format={name!r}.")
 
     def _text(self, plan: Arrangement) -> list[Array]:
-        table = read_text(plan.path, self.skip, self.columns, self.widths, self.shape is not None)
+        contents = contents_of(plan.path, text_lines(plan.path), self.skip)
+        as_table = self.skip or self.columns or self.widths or plan.axis not in (None, 0)
+        if self.variable or (contents.parts and not as_table):
+            return self._grids(plan, contents)
+        columns, counted = contents.columns(self.columns), self.shape is not None
+        fields = self._table(plan, read_text(plan.path, contents.lines, self.skip, columns, self.widths, counted))
+        if not (contents.format or contents.markers or self.missing is not None):
+            return fields
+        by_time = replace(plan, axis=0)
+        return [
+            self._filled(by_time, contents.called(), masked(each, contents.markers), contents.markers)
+            for each in fields
+        ]
+
+    def _grids(self, plan: Arrangement, contents: Contents) -> list[Array]:
+        """Each field's arrays by name, if the fields have the file's names; or else all the arrays in turn."""
+        held = {part.name.lower(): part.name for part in contents.parts if part.name}
+        asked = (self.variable,) if self.variable else self.fields
+        parts = [part for part in contents.parts if part.name.upper() not in GEOMETRY] or contents.parts
+        kinds: dict[str, list[Part]] = {}
+        for part in parts:  # P1 and P2 are one variable at two times
+            kinds.setdefault(re.sub(r"\d+$", "", part.name.lower()), []).append(part)
+        if self.variable or any(name.lower() in held for name in asked):
+            names = [_one_of(plan.path, held.get(name.lower(), name), held.values()).lower() for name in asked]
+            groups = [[part for part in contents.parts if part.name.lower() == name] for name in names]
+        elif len(kinds) == plan.fields:
+            groups = list(kinds.values())
+        elif len(kinds) == 1 or plan.fields == len(parts) or (self.shape or ())[:-1][:1] == (len(kinds),):
+            return list(np.moveaxis(self._in_turn(plan, contents, parts), 1, 0))
+        else:
+            raise InputError(
+                f"{plan.path} is a {contents.format} file that holds {', '.join(held.values())}. Name one in "
+                "variable=, or some in fields=."
+            )
+        return [self._in_turn(replace(plan, fields=1), contents, group)[:, 0] for group in groups]
+
+    def _in_turn(self, plan: Arrangement, contents: Contents, parts: list[Part]) -> Array:
+        """Where parts are columns, each may hold several grids, and those on the same lines come together."""
+        arrays = [array for together in zip(*map(contents.arrays, parts), strict=True) for array in together]
+        one_each = len(arrays) == plan.times * plan.fields
+        if len({array.shape for array in arrays}) > 1 or not (one_each or self.shape):
+            raise InputError(
+                f"{plan.path} holds {len(arrays)} {contents.format} array(s) or realisation(s), where {plan.times} "
+                f"time(s) of {plan.fields} field(s) need one each, all of one size. Ask for each time in t_eval, name "
+                "one in variable=, or give shape=, the shape of one state."
+            )
+        values = self._filled(
+            replace(plan, axis=0), contents.called(parts[0].name), np.ma.stack(arrays), contents.markers
+        )
+        if one_each:
+            states = values.reshape(plan.times, *[plan.fields] * (plan.fields > 1), *values.shape[1:])
+            return replace(plan, axis=0).of_array(states)
+        return plan.of_values(values.ravel())
+
+    def _table(self, plan: Arrangement, table: Table) -> list[Array]:
         if self.columns and len(self.columns) == plan.fields > 1:
             tables = (replace(table, rows=[row[[i]] for row in table.rows]) for i in range(plan.fields))
             return [replace(plan, fields=1).of_table(each, is_text=True)[:, 0] for each in tables]
@@ -168,7 +229,9 @@ class Reader:
                     axis, clock = self.time, None
                 if clock is not None and axis is not None:
                     values = values.take(picked(plan.path, _numeric(plan.path, found[clock].values()), times), axis)
-                states.append(self._filled(replace(plan, axis=axis), name, _numeric(plan.path, values)))
+                own = replace(plan, axis=axis)
+                values = self._filled(own, f" of {name!r}", _numeric(plan.path, values), found[name].declared())
+                states.append(own.of_array(values)[:, 0])
             return states
 
     def _modflow(self, plan: Arrangement, times: Array) -> list[Array]:
@@ -176,7 +239,8 @@ class Reader:
         for name in self._chosen(plan.path, found, list(found)):
             held, values = found[name]
             values = values if self.time == 0 else values[picked(plan.path, held, times)]
-            states.append(self._filled(replace(plan, axis=0), name, values))
+            own = replace(plan, axis=0)
+            states.append(own.of_array(self._filled(own, f" of {name!r}", values, ()))[:, 0])
         return states
 
     def _chosen(self, path: Path, found: Collection[str], likely: list[str]) -> list[str]:
@@ -187,17 +251,29 @@ class Reader:
             )
         return [_one_of(path, name.upper() if self.format == "modflow" else name, found) for name in asked]
 
-    def _filled(self, plan: Arrangement, name: str, values: Array) -> Array:
-        if (count := int(np.ma.getmaskarray(values).sum())) and self.missing is None:
+    def _filled(self, plan: Arrangement, of: str, values: Array, declared: Collection[float]) -> Array:
+        """With `missing` in the masked cells. If the file has `declared` no number, in those with a usual one too."""
+        mask = np.ma.getmaskarray(values)
+        if mask.any() and self.missing is None:
             raise InputError(
-                f"{plan.path} marks {count:,} of the {values.size:,} values of {name!r} as missing, inactive or dry. "
-                "If it should, give missing=, the value to put in their place."
+                f"{plan.path} marks {mask.sum():,} of the {values.size:,} values{of} as missing, inactive or dry, "
+                f"such as {np.ma.getdata(values)[mask][0]:g}. If it should, give missing=, the value to put in their "
+                "place."
             )
-        mask = np.moveaxis(np.ma.getmaskarray(values), plan.axis, 0) if plan.axis is not None and count else None
-        if count == values.size > 0 or (mask is not None and mask.reshape(len(mask), -1).all(axis=1).any()):
-            raise InputError(f"{plan.path} has a state of {name!r} with no values at all. See the program's log.")
-        plain = np.where(np.ma.getmaskarray(values), self.missing or 0, np.ma.getdata(values))
-        return plan.of_array(plain)[:, 0]
+        for marker, where in undeclared(values).items() if np.isnan(list(declared)).all() else ():
+            if self.missing is not None:
+                mask = mask | where
+            elif marker not in self._warned_of:
+                self._warned_of.add(marker)
+                warn(
+                    f"{plan.path} has {marker:g} in {where.sum():,} of the {values.size:,} values{of}. That usually "
+                    "marks an inactive cell with no data, but it was read as a number. Give the program missing=, the "
+                    f"value to put in their place; missing={marker:g} leaves them as they are."
+                )
+        by_time = mask[None] if plan.axis is None or not mask.any() else np.moveaxis(mask, plan.axis, 0)
+        if mask.any() and by_time.reshape(len(by_time), -1).all(axis=1).any():
+            raise InputError(f"{plan.path} has a state{of} with no values at all. See the program's log.")
+        return np.where(mask, self.missing or 0, np.ma.getdata(values))
 
 
 def _wholes(what: str, values: Any, least: float = -math.inf) -> tuple[int, ...] | None:
@@ -212,7 +288,7 @@ def _header(header: Any, shape: Any) -> np.dtype[Any]:
     with suppress(TypeError, ValueError, SyntaxError):
         if (dtype := np.dtype(list(header.items()))).itemsize and not dtype.hasobject:
             return dtype
-    raise InputError(f"header is {header!r}. Give a count of bytes, or types by name: {{'step': 'i4', 't': 'f8'}}.")
+    raise InputError(f"header is {header!r}. Give a count of bytes, or each entry's name and type, such as 'i4'.")
 
 
 def _at_times(path: Path, records: Array, name: str, per_time: int, times: Array) -> Array:
@@ -239,7 +315,9 @@ def _axis_along(path: Path, name: str, variable: read_named.Variable, clock: rea
 
 def _numeric(path: Path, values: Array) -> Array:
     if values.dtype.kind not in "biufc":
-        raise InputError(f"{path} holds {values.dtype} where numbers belong. Give format= a function that reads it.")
+        raise InputError(
+            f"{path} holds {values.dtype} where numbers belong. Name another, or read it with a Python function."
+        )
     return values
 
 

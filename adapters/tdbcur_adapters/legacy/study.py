@@ -3,7 +3,10 @@
 import contextlib
 import glob
 import inspect
+import json
+import re
 import tomllib
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_adapters.arguments import texts
+from tdbcur_adapters.errors import warn
 from tdbcur_adapters.legacy.executable import Executable
 from tdbcur_adapters.legacy.grid_field import FIELD_KEYS, GridField
 from tdbcur_adapters.legacy.sealed import Sealed
@@ -18,9 +22,14 @@ from tdbcur_wrap import InputError, Problem, draw, hookimpl
 
 OPTIONS = "t_eval", "tol", "rank", "method", "on_failure", "weights", "witnesses", "seed", "workers"
 MODELS = "fine", "coarse"
+STUDY_KEYS = "t_span", "samples", "random_fields", "program", "coarse_cost", *MODELS, *OPTIONS
+PROGRAM_KEYS = [key for key in inspect.signature(Executable).parameters if key != "derived"]
 # Of these, a model's own entries are added to the shared ones.
 MERGED = "constants", "arrays"
 MOST_BYTES = 2**20
+# What a word processor or a web page puts in the place of a blank, a hyphen or a quote.
+UNSEEN = "\xa0\xad\u2000-\u200f\u2028\u2029\u202f\u205f\u2060\u3000\ufeff"
+LOOKALIKE = re.compile(f"[{UNSEEN}\u2010-\u2015\u2018-\u201e\u2212]")
 
 
 @hookimpl
@@ -28,10 +37,9 @@ def open_problem(path: Path) -> Problem | None:
     if path.suffix.lower() != ".toml":
         return None
     study = _loaded(path)
-    needed = "t_span", "samples", *(["fine"] if "coarse" in study or "program" not in study else [])
-    _require_keys(
-        f"{path}", study, ("t_span", "samples", "random_fields", "program", "coarse_cost", *MODELS, *OPTIONS), needed
-    )
+    _require_keys(f"{path}", study, STUDY_KEYS, ("t_span", "samples"))
+    if "fine" not in study and ("coarse" in study or "program" not in study):
+        raise InputError(f"{path} lacks 'fine'. Add a table [fine] with the program's command.")
     own = glob.escape(path.name)
     with contextlib.chdir(path.parent):
         fields = _random_fields(path, study.get("random_fields", {}))
@@ -46,19 +54,44 @@ def open_problem(path: Path) -> Problem | None:
 
 def _loaded(path: Path) -> dict[str, Any]:
     try:
-        if path.stat().st_size <= MOST_BYTES:
-            raw = path.read_bytes()
-            return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read {path}: {error}. Correct it, and save it as UTF-8.") from None
-    raise InputError(f"{path} is over {MOST_BYTES:,} bytes. Put the samples in a file of their own.")
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(f"{path} is over {MOST_BYTES:,} bytes. Put the samples in a file of their own.")
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        study = tomllib.loads(text)
+    except (OSError, RecursionError) as error:
+        raise InputError(f"Cannot read {path}: {error}. Check the file.") from None
+    except UnicodeError as error:
+        raise InputError(f"Cannot read {path}: {error}. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"Cannot read {path}: {error}. {_remedy(text, str(error))}") from None
+    for character in sorted(set(re.findall(f"[{UNSEEN}]", json.dumps(study, ensure_ascii=False, default=str)))):
+        warn(f"A text in {path} has {_called(character)}, which is kept as part of a word. Retype it if it is not.")
+    return study
+
+
+def _remedy(text: str, error: str) -> str:
+    """For the line that TOML's error names."""
+    place = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1].rstrip("\r") if place else text.rstrip().rpartition("\n")[2]
+    if odd := LOOKALIKE.search(line.partition("#")[0]):
+        return f"That line has {_called(odd[0])}, which TOML does not take. Retype it in plain characters."
+    if "\\" in line:
+        return "Write a path with /, or between single quotes."
+    return f"Correct {line.strip()[:80]!r}. Text needs quotes, and decimals follow a point."
+
+
+def _called(character: str) -> str:
+    return f"a {unicodedata.name(character).lower()} (U+{ord(character):04X})"
 
 
 def _executable(where: str, shared: Any, own: Any, fields: dict[str, GridField], study: str) -> Executable:
     for table in shared, own:
-        _require_keys(where, table, [key for key in inspect.signature(Executable).parameters if key != "derived"], ())
+        _require_keys(where, table, PROGRAM_KEYS, ())
+    if not (shared | own).get("command"):
+        raise InputError(f"{where} lacks 'command'. Add the program to run, as in command = './model input.txt'.")
     try:
-        given = {"command": "", "derived": fields} | shared | own
+        given = {"derived": fields} | shared | own
         given |= {key: shared.get(key, {}) | own.get(key, {}) for key in MERGED}
         if "case" in given:  # a new tol must not look like a new case
             given["ignore"] = [*texts("ignore", given.get("ignore", [])), study]
@@ -111,6 +144,8 @@ def _require_keys(where: str, table: Any, known: Collection[str], needed: Collec
     if not isinstance(table, dict):
         raise InputError(f"{where} is {table!r:.60}. Give a table.")
     for key in table.keys() - set(known):
-        raise InputError(f"{where} has the unknown key {key!r}. The keys are {', '.join(known)}.")
+        place = "under [fine]" if key in PROGRAM_KEYS else "above the first table" if key in STUDY_KEYS else ""
+        remedy = f"Move it {place}." if place else f"The keys are {', '.join(known)}."
+        raise InputError(f"{where} has the unknown key {key!r}. {remedy}")
     for key in set(needed) - table.keys():
         raise InputError(f"{where} lacks {key!r}. Add it.")

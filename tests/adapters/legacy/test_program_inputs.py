@@ -330,12 +330,35 @@ def test_a_study_writes_its_random_field_and_needs_no_cheap_model(place):
         ("[1, 2]", "[1, 2, 3]", "one for each of the 2 axes"),
         ("exp10", "log", "Give one of none, exp, exp10"),
         ("fine", "coarse", "lacks 'fine'"),
+        ("[2, 3]", "[2, 0]", "A size in cells is 0"),
+        ('command = "cat k.txt", ', "", r"\[fine\] lacks 'command'"),
+        ("t_eval", "command", r"unknown key 'command'. Move it under \[fine\]"),
+        ("retries", "tol", "unknown key 'tol'. Move it above the first table"),
+        ("t_eval =", "t_eval\xa0=", r"line 3.*a no-break space \(U\+00A0\)"),
+        ('"skip"', "“skip”", "line 4.*left double quotation mark"),
+        ('"."', '"C:\\data"', "Write a path with /"),
+        ("[1]", "1,5", "Correct 't_eval = 1,5'"),
     ],
 )
-def test_a_mistake_in_a_random_field_is_named(old, new, message):
+def test_a_mistake_in_a_study_or_its_random_field_is_named(old, new, message):
     write({"study.toml": STUDY.replace(old, new)})
     with pytest.raises(tw.TdbCurError, match=message):
         load_problem("study.toml", None)
+
+
+def test_a_no_break_space_within_a_text_is_named():
+    write({"study.toml": STUDY.replace("cat k.txt", "cat -n\xa0k.txt")})
+    with pytest.warns(tw.TdbCurWarning, match="no-break space"):
+        load_problem("study.toml", None)
+
+
+def test_advice_on_a_studys_samples_suits_a_study():
+    write({"study.toml": STUDY, "few.csv": "xi[0]\n0.5\n"})
+    with pytest.raises(tw.InputError, match="only 3 samples.*give more in study.toml"):
+        load_problem("study.toml", "4")
+    problem = load_problem("study.toml", "few.csv")
+    with pytest.raises(tw.TdbCurError, match=r"the columns xi\[0\] to xi\[1\]"):
+        tw.solve_full(problem.solver, (0, 1), None, problem.samples, t_eval=[1])
 
 
 @pytest.mark.skipif(
