@@ -24,7 +24,7 @@ COUNTER = re.compile(r"(?:^|[\W_])i?(?:cell|node|point|elem(?:ent)?|vertex|no|nr
 
 
 def read_points(path: Path) -> Array:
-    """(n, d), with the coordinates in the order of their columns."""
+    """(n, d), with the coordinates in the order x, y, z if they have such names, and else in that of their columns."""
     table = read_samples(path, "points")
     arrays = table if isinstance(table, dict) else {"": table}
     if len(arrays) == 1 and (array := next(iter(arrays.values()))).ndim > 2:
@@ -56,16 +56,18 @@ def read_points(path: Path) -> Array:
 def _coordinates(columns: dict[str, Array]) -> tuple[list[str], bool]:
     """The columns that hold them, and whether that is a guess."""
     along = [[name for name in columns if axis.search(name.lower())] for axis in AXES]
-    named = [name for name in columns if any(name in each for each in along)]
+    named = list(dict.fromkeys(name for each in along for name in each))
     headed = {name for name in columns if not re.fullmatch(r"column \d+", name)}
     rest = [name for name in columns if name in named or not (name in headed and _is_label(name, columns[name]))]
     if along[0] and along[1]:
-        return named, named != rest or max(map(len, along)) > 1
+        return named, len(named) < len(rest) or max(map(len, along)) > 1
     if len(rest) < 2:
-        return rest, False
+        return rest, len(columns) > 1 and not named
     # Cell numbers are distinct whole numbers, which mostly follow one another. Whole metres seldom do.
     steps = {name: _steps(columns[name]) for name in rest if name not in named}
     chosen = [name for name in rest if steps.get(name) != 1] or rest[1:]
+    if 2 * len(set(zip(*(columns[name].tolist() for name in chosen), strict=True))) <= len(columns[chosen[0]]):
+        return rest, True  # the others do not tell the points apart
     sparse = steps.get(rest[0]) and any(columns[name].dtype.kind == "f" and (columns[name] % 1).any() for name in rest)
     return chosen, bool(chosen != rest or sparse or headed & set(rest) - set(named))
 

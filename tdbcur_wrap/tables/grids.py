@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -86,14 +86,14 @@ def find_gslib(records: dict[int, str]) -> Gslib | None:
     lines, texts = list(records), [record.strip(BLANK) for record in records.values()]
     for at, line in enumerate(lines[: MOST_TITLES + 1]):
         for marks in ",", "":  # a comma may part the numbers, or mark their decimals
-            count, *sizes = _words(texts[at], marks) or [""]
-            if line > 1 and re.fullmatch(r"[1-9]\d{0,4}", count) and len(sizes) != 1 and all(map(is_number, sizes)):
+            count, *sizes = list(takewhile(is_number, _words(texts[at], marks))) or [""]
+            if re.fullmatch(r"[1-9]\d{0,4}", count) and (len(sizes) > 1 or (line > 1 and not sizes)):
                 names, below = texts[at + 1 :][: int(count)], at + 1 + int(count)
                 row = _words("".join(texts[below : below + 1]), marks)
                 named = all(kind(word) == "word" for name in names for word in _words(name)[:1])
                 if named and len(row) == int(count) and all(map(is_number, row)):
                     return Gslib(" ".join(texts[:at]), line, sizes, names, lines[below])
-        if all(map(is_number, _words(texts[at]))) and at:
+        if at and all(map(is_number, _words(texts[at]))):
             break
     return None
 

@@ -57,6 +57,8 @@ def find_header(text: TextFile) -> Header:
         body = {line: record for line, record in body.items() if line >= gslib.start}
     evidence = [record for record in list(body.values())[-2 * EVIDENCE :] if re.search(r"\d", record)]
     delimiter = "," if text.sheet or not evidence else find_delimiter(evidence[len(evidence) // 2 :])
+    if gslib and is_number(body[gslib.start].strip()):  # one column, so a comma marks decimals
+        delimiter = " "
     rows = [Row(line, text.split(each, delimiter, line), each.lstrip()[:1] == '"') for line, each in body.items()]
     if not any(is_number(cell) for row in rows for cell in row.cells):
         raise _no_numbers(rows, [comment for group in comments.values() for _, comment in group], text)

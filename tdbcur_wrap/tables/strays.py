@@ -125,7 +125,7 @@ class Summaries:
                     stray = described or (row >= end and _sums_up(numbers, row, slice(end), STATISTICS))
                 if stray:
                     raise self._error(column, label, line)
-            if _ends_in_its_sum(numbers, count):
+            if not self._text.of_points and _ends_in_its_sum(numbers, count):
                 raise InputError(
                     f"{self._text.at(last_line)} is the sum of the lines above it, and so seems to hold totals. "
                     "Remove it, or move it up if it is a sample."

@@ -33,7 +33,7 @@ def read(tmp_path):
         "Cell centres\n\nX (m);Y (m)\n" + lines("{x};{y}\n;").replace(".", ","),
         "# x y\n" + lines("{x}\t{y}"),
         "Node,Easting,Northing,well\n" + lines("{odd},{x},{y},w{i}"),
-        "cell_x,cell_y,ID\n" + lines("{x},{y},{i}"),
+        "cell_y,cell_x,ID\n" + lines("{y},{x},{i}"),
         "Mesh\n3\ncell\nXlocation\nYlocation\n" + lines("{i} {x} {y}"),
         pd.DataFrame(POINTS).to_csv(),
     ],
@@ -65,6 +65,8 @@ def test_whole_numbers_may_be_coordinates(read):
     assert_array_equal(read("0 0\n0 1\n1 0\n1 1\n"), [[0, 0], [0, 1], [1, 0], [1, 1]])
     with pytest.warns(tw.TdbCurWarning, match="could be one number with a decimal comma"):
         assert_array_equal(read(lines("{x},{y}", METRES[:9])), METRES[:9])
+    with pytest.warns(tw.TdbCurWarning, match="columns 1, 2. Name"):
+        assert_array_equal(read("0 0\n1 0\n2 0\n3 0\n"), [[0, 0], [1, 0], [2, 0], [3, 0]])
     with pytest.warns(tw.TdbCurWarning, match="columns 1, 2, 3. Name"):
         assert read(lines("{odd} {x} {y}")).shape == (12, 3)
 

@@ -19,6 +19,8 @@ def test_gslib_gives_a_sample_for_each_realisation_or_line(read, saved):  # noqa
 def test_gslibs_other_layouts(read):  # noqa: F811
     assert_values(read("k\n2 3 1 1\nk__real0\nk__real1\n1 4\n2 5\n3 7\n"), {"k": np.array([[1, 2, 3], [4, 5, 7]])})
     assert_values(read("\n1 1 1 1\nnu\n0.5\n0.25\n"), {"nu": np.array([0.5, 0.25])})
+    assert_values(read(SGSIM.partition("\n")[2].replace("\n", " ! nx ny nz\n", 1)), {"value": FIELDS})
+    assert_values(read(SGSIM.replace(".", ",")), {"value": FIELDS})
     with pytest.warns(tw.TdbCurWarning, match="one sample.*'2 1 1 1' on line 2"):
         assert read(GSLIB.replace("\n2\n", "\n2 3 1 1\n"))["head"].shape == (1, 3)
     with pytest.warns(tw.TdbCurWarning, match="head holds -999, which marks a missing value"):

@@ -19,10 +19,11 @@ HEAD_LINES, MOST_TITLES = 40, 4
 BLANK = ' \t\xa0,;|"'
 VALUE = r"""[\s:=,;|"']+([-+]?(?:[\d.,]*\d\.?(?:[ed][-+]?\d+)?|nan))(?![\w.])"""
 ESRI_ENTRY = re.compile(rf"\W*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata\w*){VALUE}", re.I)
-NO_DATA = re.compile(rf"\W*(?:no.?data(?:.?value)?|(?:missing|fill|null).?value|null(?=:)){VALUE}", re.IGNORECASE)
-# Values may follow a keyword in capitals. After another word, a number is part of a title.
-KEYWORD = re.compile(r'[\s"]*([A-Z][A-Z\d_+-]*|[A-Za-z][\w+-]*(?=[\s",;]*$))"?((?:\s+[-+.\d][-+.\d*eEdD]*)*)[\s,;]*')
-CLOSED = re.compile(r"(?:\s*(?:[A-Z]\w*\s+)?[-+.\d][-+.\d*eEdD\s,;]*|\s*)/(?:[\s,;]*|\s+[^\d\s].*)")
+NO_DATA = re.compile(rf"(?:(?:no.?data|missing|fill|null).?value|^\W*(?:no_?data|null(?=:))){VALUE}", re.IGNORECASE)
+KEYWORD = re.compile(r'[\s"]*([a-z][\w+-]*)"?((?:[\s,;=]+[-+.\d][-+.\d*ed]*)*)[\s,;]*', re.IGNORECASE)
+CLOSED = re.compile(r"(?:\s*(?:[A-Za-z]\w*\s+)?[-+.\d][-+.\d*eEdD\s,;]*|\s*)/(?:[\s,;]*|\s+[^\d\s].*)")
+# The start of a record's values, of which the first may be one that went wrong.
+VALUES = re.compile(r'[\s"]*(?:[-+]?(?:\.?\d|(?:nan|inf|infinity|na)\b)|\*+[\s*]*[-+.\d])', re.IGNORECASE)
 DEFAULTED = re.compile(r"(?<=\d\*)(?![^\s,;])")
 # These records describe the grid, and are read only if they are asked for.
 GEOMETRY = "SPECGRID", "DIMENS", "COORD", "COORDSYS", "ZCORN", "MAPAXES", "GRIDUNIT", "GDORIENT", "PINCH", "ACTNUM"
@@ -56,8 +57,8 @@ class Contents:
     def arrays(self, part: Part) -> list[Array]:
         """Masked where the file declares that there is no value."""
         wanted = None if part.column is None else (part.column,)
-        rows = read_text(self.path, self.lines[: part.lines.stop], part.lines.start, wanted, None, counted=False).rows
-        values = np.concatenate(rows)
+        lines, counted = self.lines[: part.lines.stop], part.shape is not None
+        values = np.concatenate(read_text(self.path, lines, part.lines.start, wanted, None, counted).rows)
         size = math.prod(part.shape or values.shape)
         if len(values) % size or (part.column is None and len(values) > size):
             raise InputError(
@@ -82,7 +83,7 @@ def masked(values: Array, markers: list[float]) -> Array:
 def contents_of(path: Path, lines: list[str], skip: int) -> Contents:
     """Any text may declare a marker near its top, as in `# missing_value = -999`."""
     head = list(islice(((i, line) for i, line in enumerate(lines) if line.strip(BLANK)), HEAD_LINES))
-    markers = [_number(match[1]) for _, line in head if (match := NO_DATA.match(line))]
+    markers = [_number(match[1]) for _, line in head if (match := NO_DATA.search(line))]
     if any((match := ESRI_ENTRY.match(line)) and match[1].lower() == "ncols" for _, line in head):
         found = _esri(path, lines)
     else:
@@ -116,13 +117,15 @@ def _gslib(
     path: Path, lines: list[str], head: list[tuple[int, str]], markers: list[float], skip: int
 ) -> Contents | None:
     """A title; the number of variables, and perhaps nx ny nz; a line that names each; and a column of each."""
-    numeric = ((i, _words(line)) for i, line in head[: MOST_TITLES + 1] if i and _is_numbers(line))
+    numeric = (
+        (i, _words(line)) for i, line in head[: MOST_TITLES + 1] if _is_numbers(line) and (i or len(_words(line)) > 3)
+    )
     at, (count, *sizes) = next(numeric, (0, [""]))
     if not re.fullmatch(r"[1-9]\d{0,4}", count) or len(sizes) == 1:
         return None
     below = list(islice((i for i in range(at + 1, len(lines)) if lines[i].strip(BLANK)), int(count) + 1))
     names, start = [lines[i].strip(BLANK) for i in below[:-1]], below[-1] if below else at
-    named = len(names) == int(count) and all(TextCell(name).is_word and not _is_numbers(name) for name in names)
+    named = len(names) == int(count) and all(map(_is_name, names))
     if not named or 0 < skip <= below[-2] or not _is_numbers(lines[start]) or len(_words(lines[start])) != len(names):
         return None
     grid = [int(size) for size in sizes[2::-1] if size.isdigit() and int(size)]
@@ -137,17 +140,20 @@ def _grdecl(path: Path, lines: list[str]) -> Contents | None:
         return None
     parts, cleaned = [], [""] * len(lines)
     name, start = "", None  # the record that is open, and the line of its first value
-    for i, whole in enumerate(lines):
-        line, slash, _ = whole.partition("--")[0].partition("/")
-        if start is None and (keyword := KEYWORD.fullmatch(line)) and not NUMBER.fullmatch(keyword[1]):
-            name, line = keyword.groups()
-        if start is None and re.match(r'[\s"]*(?:[-+]?\.?\d|nan\b)', line, re.IGNORECASE):
+    filled = ((i, line) for i, whole in enumerate(lines) if (line := whole.partition("--")[0]).strip(BLANK))
+    for count, (i, whole) in enumerate(filled):
+        line, slash, _ = whole.partition("/")
+        if (start is None or count == 1) and (keyword := KEYWORD.fullmatch(line)) and _is_name(keyword[1]):
+            if start is not None:  # the first line was a title, such as "Run 7"
+                cleaned[start], start = "", None
+            name, line = keyword[1], keyword[2].lstrip(" \t,;=")
+        if start is None and VALUES.match(line):
             start = i
         if start is not None:
             cleaned[i] = (DEFAULTED.sub("nan", line) if "*" in line else line).rstrip(",; \t")
             if slash:
                 parts.append(Part(name, range(start, i + 1)))
-                name, start = "", None
+                start = None
     if not parts or (len(parts) + (start is not None) > 1 and not any(part.name for part in parts)):
         return None
     if start is not None:
@@ -163,6 +169,10 @@ def _words(line: str) -> list[str]:
 
 def _is_numbers(line: str) -> bool:
     return all(map(NUMBER.fullmatch, _words(line)))
+
+
+def _is_name(text: str) -> bool:
+    return TextCell(text).is_word and not _is_numbers(text)
 
 
 def _number(text: str) -> float:

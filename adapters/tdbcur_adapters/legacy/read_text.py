@@ -108,9 +108,8 @@ def read_text(
                 wordy = not _has_numbers(line) and bool(line.labels or len(line.cells) > 1)
                 captions = [each.number for each in lines if each.labels[:1] == (0,) and not (usual or columns)]
                 among = any(first.number < number < last.number for number in captions)
-                if (line.number < first.number and (wordy or line.number in captions)) or (
-                    among and line.number in captions
-                ):
+                is_header = line.number < first.number and (wordy or (line.labels and not (usual or columns)))
+                if is_header or (among and line.number in captions):
                     remedy = f"Pass over a header with skip={first.number - 1}."
                     remedy = "If such lines are captions, give shape=, the shape of one state." if among else remedy
                     fault = f"has {line.cells[(*line.labels, 0)[0]][:40]!r}, which is not a number. {remedy}"
