@@ -4,11 +4,13 @@ As with a spot check, their distance from the basis calls for more columns, and 
 A draft that passes is measured again, in full, like any other window.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.base.arrays import TINY
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.estimators.rare import rare_samples
 from tdbcur_wrap.estimators.validation import Unchecked
@@ -21,12 +23,14 @@ from tdbcur_wrap.stepping.setup import Setup
 # How much further the rows may be from a column than the plan's accuracy.
 SLACK = 1.3
 
+RequireGain = Callable[[Draft, float, float], None]  # as in `DraftCost`
+
 
 class HeldOut(Unchecked):
-    def __init__(self, setup: Setup, inner: Unchecked, limit: float) -> None:
+    def __init__(self, setup: Setup, inner: Unchecked, limit: float, require_gain: RequireGain) -> None:
         """An earlier window is redone if it proves to have an error above the `limit`."""
         super().__init__(setup)
-        self._limit = limit
+        self._limit, self._require_gain = limit, require_gain
         self._inner, self.side_columns = inner, inner.side_columns + 2 * HELD_OUT + EDGE_COLUMNS
 
     def send_ahead(self, history: History, steps: list[Step]) -> None:
@@ -37,7 +41,7 @@ class HeldOut(Unchecked):
         if not isinstance(draft, Draft):
             return self._inner.measure(history, window)
         try:
-            shortfall, rare = _tested(draft)
+            shortfall, rare = _tested(draft, self._require_gain)
         except TooLong as error:
             shortfall, rare = Shortfall(len(draft.steps), error.modes, too_long=True), []
         if shortfall:
@@ -48,7 +52,7 @@ class HeldOut(Unchecked):
         return history, replace(measure, blamed=measure.blamed + tuple(rare) * wrong_before)
 
 
-def _tested(draft: Draft) -> tuple[Shortfall | None, list[int]]:
+def _tested(draft: Draft, require_gain: RequireGain) -> tuple[Shortfall | None, list[int]]:
     """Any shortfall, in the plan's norm, or else the rare samples that were run in full. Cheap tests come first."""
     plan, basis, snapshots, unit = draft.plan, draft.basis, draft.snapshots, draft.strictness
     columns = samples_of(tracks := snapshots.tracks)
@@ -57,9 +61,13 @@ def _tested(draft: Draft) -> tuple[Shortfall | None, list[int]]:
     if missed := _unrepresented(draft, draft.accuracy * snapshots.sizes[0], columns):
         return replace(found, missed=tuple(missed)), []
     found = replace(found, outside=snapshots.distance(basis, held) / unit if held else 0)
-    if not found.outside <= (plan.revision.near or plan.accuracy):
+    require_gain(draft, lacking := max(found.outside / (plan.revision.near or plan.accuracy), TINY), 1)
+    if not lacking <= 1:
         return found, []
-    if not (error := _error(draft, held or tracks)) <= SLACK * plan.accuracy:
+    before = draft.setup.model.meter.factorisations
+    error = _error(draft, held or tracks)
+    require_gain(draft, lacking, (draft.setup.model.meter.factorisations - before) / len(held or tracks))
+    if not error <= SLACK * plan.accuracy:
         inside = _error(draft, tracks) if held else np.inf
         return replace(found, reached=SLACK * plan.accuracy / error, inside=inside), []
     rare, complete = rare_samples(draft)

@@ -16,6 +16,8 @@ MOST_AT_ONCE = 3  # spot checks that are followed up from one window
 LONELY = 30
 # A sample with this share of the squared residual on the rows is too unlike the others to be guessed from them.
 RESIDUAL_SHARE = 0.2
+# Samples with this many times the squared residual of any that is run count as one, as when all have not converged.
+UNLIKE = 100
 # A sample that stays among the sampled columns has no error to show, so this many of those run must not be.
 LEAST_OUTSIDE = 3
 SOLITARY_LEVERAGE = 0.9
@@ -29,7 +31,7 @@ def missed_by_the_columns(samples: Index, errors: Array, last: float, harmless: 
 
 def from_rebuild(history: History, result: Rebuilt, run: Index, tol: float, *, interpolated: bool) -> list[int]:
     """`run` are the samples that are run in full already."""
-    found = worst_fitted(history.now.row_residual + result.row_residual, history.past_suspects, tol)
+    found = worst_fitted(history.now.row_residual + result.row_residual, history.past_suspects, run, tol)
     drawn = len(run) - len(history.suspects)
     found += outside_the_columns(result, run, drawn)
     found += leaning_on_one_column(result, history.now.error * history.now.strictness, tol) if interpolated else []
@@ -38,11 +40,13 @@ def from_rebuild(history: History, result: Rebuilt, run: Index, tol: float, *, i
     return found + ([each for each in solitary(result, tol) if each not in run][:room] if interpolated else [])
 
 
-def worst_fitted(row_residual: Array, past: tuple[int, ...], tol: float) -> list[int]:
+def worst_fitted(row_residual: Array, past: tuple[int, ...], run: Index, tol: float) -> list[int]:
     """The sample that holds a great share of the `row_residual` (s,) of those never suspected, if it could matter."""
+    unlike = row_residual > UNLIKE * row_residual[run].max(initial=0)
     row_residual[list(past)] = 0
     worst, share = int(np.argmax(row_residual)), max(RESIDUAL_SHARE, 10 / len(row_residual))
-    return [worst] if row_residual[worst] > max(share * row_residual.sum(), max(tol / 1e4, 1e-13) ** 2) else []
+    held = max(row_residual[worst], row_residual[unlike].sum())
+    return [worst] if held > max(share * row_residual.sum(), max(tol / 1e4, 1e-13) ** 2) else []
 
 
 def outside_the_columns(result: Rebuilt, run: Index, drawn: int) -> list[int]:

@@ -149,6 +149,15 @@ def project(basis: Basis, matrices: Sequence[Any], accuracy: float, magnified: b
     return Projection(basis, np.arange(size), test)
 
 
+def factor_entries(matrices: Sequence[Any]) -> int:
+    """In the LU factors of a matrix with the pattern of the first, or in a dense one if that is only an operator."""
+    size = matrices[0].shape[0]
+    if not scipy.sparse.issparse(matrices[0]):
+        return int(size**2)
+    pattern = abs(scipy.sparse.csc_array(matrices[0]))
+    return int(splu((pattern + (1 + pattern.sum()) * scipy.sparse.eye_array(size)).astype(float).tocsc()).nnz)
+
+
 def pivot_rows(columns: Array) -> Index:
     """The pivots of an LU factorisation: the DEIM rows of the columns' span, at the speed of a matrix product."""
     factorise: Any = scipy.linalg.get_lapack_funcs("getrf", (columns,))

@@ -18,6 +18,8 @@ from tdbcur_wrap.linalg.sparsity import Sparsity, directional
 NOISE_POWER = 0.45
 # GMRES: the reduction asked of it, the vectors that it keeps, and its restarts.
 KRYLOV = {"rtol": 1e-4, "restart": 100, "maxiter": 5}
+# GMRES has failed if it runs out with this share of the residual left. Its short correction would pass for convergence.
+STAGNANT = 0.9
 
 
 def nudges(layout: Layout, x: Array) -> Array:
@@ -52,7 +54,10 @@ def krylov(operator: Any, near: Callable[[Array], Array] | None, values: Array) 
 
     flat, make = np.ascontiguousarray(values).view(real), LinearOperator  # type: Any, Any
     options: Any = KRYLOV
-    return near(gmres(make((len(flat), len(flat)), apply, dtype=real), flat, **options)[0].astype(real).view(dtype))
+    found, ran_out = gmres(make((len(flat), len(flat)), apply, dtype=real), flat, **options)
+    if ran_out and np.linalg.norm(apply(found) - flat) > STAGNANT * np.linalg.norm(flat):
+        return _failed(values)
+    return near(found.astype(real).view(dtype))
 
 
 class WholeJacobians:

@@ -86,6 +86,7 @@ class Meter:
     column_entries: int = 0
     row_entries: int = 0
     watch: Stopwatch = field(default_factory=Stopwatch)
+    factorisations: int = 0  # of projected matrices, in this process
 
     def add(self, *, columns: int = 0, rows: int = 0) -> None:
         self.column_entries += columns

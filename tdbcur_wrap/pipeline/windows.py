@@ -11,6 +11,7 @@ from tdbcur_wrap.arguments.error_norm import STATE, ErrorNorm
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost, require_room
+from tdbcur_wrap.controllers.draft_cost import DraftCost
 from tdbcur_wrap.controllers.fixed import FixedRank
 from tdbcur_wrap.controllers.steering import LIMIT, Steering
 from tdbcur_wrap.controllers.tolerance import Tolerance
@@ -104,7 +105,9 @@ def _make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm
     )
     controller: Controller = FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds)
     if tol:
-        estimator = HeldOut(setup, estimator, LIMIT * tol) if recipe.drafts else estimator
+        estimator = (
+            HeldOut(setup, estimator, LIMIT * tol, DraftCost(setup).require_gain) if recipe.drafts else estimator
+        )
         steering = Steering(setup.clock, tol, options.extra_rows, method.longest_window(1), recipe.drafts, norm)
         controller = Tolerance(steering, Cost(setup, estimator.side_columns, recipe.modes_per_column))
     return Loop(setup, method, estimator, controller)

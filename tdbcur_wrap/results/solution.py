@@ -269,7 +269,7 @@ class Solution(Record):
         path : path
             A `.vtu` file.
         mesh : (points, cells), meshio.Mesh or path
-            Points of shape (p, d) and the corners of each cell, of shape (c, k); or a file that meshio reads. A field
+            Points of shape (p, d) and a row of corners for each cell; or a file that meshio reads. A field
             has a value for each point, or else for each cell.
         t : float, optional
             A kept time. By default, the last.
@@ -353,7 +353,7 @@ class Solution(Record):
             Names and values: an array for each axis of the state, in order, or arrays in its own shape. With fields,
             either that, for those that it fits, or such a dict for each field.
         mesh : (points, cells), meshio.Mesh or path, optional
-            Points of shape (p, d) and the corners of each cell, of shape (c, k); or a file that meshio reads. A field
+            Points of shape (p, d) and a row of corners for each cell; or a file that meshio reads. A field
             has a value for each point, or else for each cell.
 
         Returns

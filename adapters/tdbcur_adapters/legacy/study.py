@@ -20,7 +20,8 @@ from tdbcur_adapters.legacy.grid_field import FIELD_KEYS, GridField
 from tdbcur_adapters.legacy.sealed import Sealed
 from tdbcur_wrap import InputError, Problem, draw, hookimpl
 
-OPTIONS = "t_eval", "tol", "rank", "method", "on_failure", "weights", "witnesses", "seed", "workers"
+OPTIONS: tuple[str, ...] = "t_eval", "tol", "rank", "method", "on_failure", "weights", "witnesses", "seed", "workers"
+OPTIONS += "relative_to", "missing"
 MODELS = "fine", "coarse"
 STUDY_KEYS = "t_span", "samples", "random_fields", "program", "coarse_cost", *MODELS, *OPTIONS
 PROGRAM_KEYS = [key for key in inspect.signature(Executable).parameters if key != "derived"]

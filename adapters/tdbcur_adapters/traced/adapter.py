@@ -13,6 +13,7 @@ from tdbcur_adapters.errors import Escape, warn
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.guide import guide
 from tdbcur_adapters.graph.nodes import Array, Index, Params
+from tdbcur_adapters.graph.solves import Solve
 from tdbcur_adapters.states import Fields, flattened, some_samples, timed, transposed
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
@@ -76,6 +77,13 @@ class Traced:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | _unexamined()
+
+    @property
+    def _loosest_solve(self) -> tuple[str, float] | None:
+        """The name and the rtol of the least accurate iteration. A run that fails looks for its cause here."""
+        nodes = (node for _, trace in self._traces for node in trace.hoisted.program.graph)
+        solves = [(node.operation.name, node.operation.rtol) for node in nodes if isinstance(node.operation, Solve)]
+        return max(solves, key=lambda solve: solve[1], default=None)
 
     @hookimpl
     def examine(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any, count: int) -> str:

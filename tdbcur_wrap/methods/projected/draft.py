@@ -15,7 +15,7 @@ from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, from_basis, rank_for, round_off, scaled
-from tdbcur_wrap.linalg.projection import Basis
+from tdbcur_wrap.linalg.projection import Basis, factor_entries
 from tdbcur_wrap.linalg.selection import select
 from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, Columns, TooLong, Track, tracks_from
@@ -102,6 +102,12 @@ class Draft:
         tolerance = max(self.snapshots.cut / 100, 100 * float(np.finfo(dtype).eps))
         given = self.setup.stepper, self.steps, self.snapshots, self.basis
         return self.reduce(Bases(*given, most, MATRIX_ACCURACY / 4**refinements, refinements > 0, tolerance))
+
+    def factor_entries(self) -> int:
+        """In the largest factors of the solver's own systems. One mode is enough to be shown its matrices."""
+        found, given = [1], (self.setup.stepper, self.steps, self.snapshots, self.basis)
+        self.reduce(Bases(*given, 1, 1.0, False, 1.0, lambda matrices: found.append(factor_entries(matrices))))
+        return max(found)
 
     @cached_property
     def passed(self) -> Passed:

@@ -63,6 +63,7 @@ class Bases:
     accuracy: float
     magnified: bool
     tolerance: float
+    shown: Callable[[Sequence[Any]], None] = lambda _: None  # each solve's matrices
 
     @property
     def batch(self) -> Batch:
@@ -76,6 +77,7 @@ class Bases:
         return [(call, turn % columns) for turn, call in enumerate(spread.tolist())]
 
     def project(self, key: Hashable, matrices: Sequence[Any]) -> Projection:
+        self.shown(matrices)
         return project(self.snapshots.basis(key, self.most_modes), matrices, self.accuracy, self.magnified)
 
 
@@ -89,7 +91,9 @@ class SolveRows(Rows):
 
     def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
         few = isinstance(stepper.pool, WorkerPool)  # the workers take all but the trials, which repay no loading
-        solves = LinearSolves(len(batch.columns), compiled=not few and stepper.compiles(self.modes))
+        solves = LinearSolves(
+            len(batch.columns), stepper.model.meter, compiled=not few and stepper.compiles(self.modes)
+        )
         compute, order = self.start(batch.params, solves), iter(range(self.calls))
 
         def hook(t: float, dt: float, coefficients: Array) -> Array:
@@ -155,7 +159,7 @@ class ResidualRows(Rows):
     back: Array
 
     def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
-        model, jacobians = stepper.model, ProjectedJacobians(self.equations, len(batch.columns))
+        model, jacobians = stepper.model, ProjectedJacobians(self.equations, len(batch.columns), stepper.model.meter)
 
         def hook(t: float, dt: float, coefficients: Array) -> Array:
             state = (self.fill @ coefficients).astype(model.dtype, copy=False)
@@ -221,7 +225,7 @@ class _Projected:
 
     def __init__(self, rows: SchemeRows, model: SchemeModel, batch: Batch) -> None:
         self._rows, self._model, self._samples, self.call = rows, model, batch.columns, 0
-        self.jacobians = ProjectedJacobians(rows.equations, len(batch.columns))
+        self.jacobians = ProjectedJacobians(rows.equations, len(batch.columns), model.meter)
 
     def slope(self, t: float, x: Array) -> Array:
         result = self._rows.per_slope @ self._f(t, self._rows.equations.filled(x), np.arange(x.shape[1]))

@@ -16,6 +16,7 @@ from tdbcur_wrap.linalg.newton import Residual, newton
 from tdbcur_wrap.linalg.projection import Projection, System
 from tdbcur_wrap.linalg.sparsity import Sparsity, colouring
 from tdbcur_wrap.models.caller import Patch
+from tdbcur_wrap.models.meter import Meter
 from tdbcur_wrap.models.model import Model
 
 # A linear solve's residual is taken at one call in this many, since it costs nearly as much as the solve.
@@ -27,8 +28,8 @@ MISTRUSTED = 0.1
 class LinearSolves:
     """The `solve` that a solver's `reduce_solves` is given. A matrix is factorised again only if it has changed."""
 
-    def __init__(self, count: int, *, compiled: bool) -> None:
-        self._count, self._compiled = count, compiled
+    def __init__(self, count: int, meter: Meter, *, compiled: bool) -> None:
+        self._count, self._meter, self._compiled = count, meter, compiled
         self._factorised: dict[System, tuple[Array, Factorised]] = {}
         self.row_residual, self._measured = np.zeros(count), False
         self._iterates: dict[int, list[Any]] = {}
@@ -49,6 +50,7 @@ class LinearSolves:
         last = self._factorised.get(system)
         if last is None or not (last[0] is entries or _same(last[0], entries)):
             last = self._factorised[system] = entries, Factorised(system.projected(entries), compiled=self._compiled)
+            self._meter.factorisations += entries.shape[1]
         z = last[1].solve(system.weights @ np.broadcast_to(rhs, (len(rhs), self._count)))
         if iterated:
             self._iterates.setdefault(id(system.weights), [system.size, 0 * z]).append(z)
@@ -101,8 +103,8 @@ def equations(projection: Projection, patch: Patch, sparsity: Sparsity, model: M
 class ProjectedJacobians:
     """At first every sample has the identity, which the projection makes near its own. That needs only residuals."""
 
-    def __init__(self, equations: Equations, count: int) -> None:
-        self._equations, self._count = equations, count
+    def __init__(self, equations: Equations, count: int, meter: Meter) -> None:
+        self._equations, self._count, self._meter = equations, count, meter
         self._inverses: Array | None = None
         self._function: Callable[[Array, Index], Array]
         self.row_residual = np.zeros(count)
@@ -146,6 +148,7 @@ class ProjectedJacobians:
         if self._inverses is None:
             self._inverses = np.tile(np.eye(q, dtype=matrices.dtype), (self._count, 1, 1))
         self._inverses[which] = inverted(matrices)
+        self._meter.factorisations += len(which)
 
     def _by_colours(self, x: Array, base: Array, which: Index) -> Array:
         own = self._equations
