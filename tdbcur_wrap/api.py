@@ -176,8 +176,10 @@ def solve_full(
 
     Parameters
     ----------
-    solver, t_span, y0, samples, dt, t_eval, scheme, workers, executor, checkpoint, progress, weights, on_failure, missing
+    solver, t_span, y0, samples, dt, t_eval, scheme, workers, executor, checkpoint, progress, weights, on_failure
         As for `solve`. Of the hooks, only the column hook is needed.
+    missing : float, optional
+        As for `solve`.
     tol : float, optional
         Only for `dt="auto"`, where it bounds the error of time stepping.
 

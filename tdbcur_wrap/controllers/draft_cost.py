@@ -22,6 +22,8 @@ AT_STAKE = 3e10
 TRIAL, HOPE = 0.03, 1.2
 # Rows for each mode, and the operations for each row and mode in one solve.
 ROWS, PER_SOLVE = 2.5, 24
+# What the algebra takes over its count, as rows are tried more than once and small products are slow.
+OVERHEAD = 2
 
 
 class DraftCost:
@@ -62,7 +64,7 @@ class DraftCost:
         rows = min(ROWS * q, size)
         each = factorisations * (2 * rows + 2 * q) * q**2 + solves * PER_SOLVE * rows * q
         window = count * each + bases(more, q) + EXAMPLES * 8 * size * q**2
-        left = windows * window - bases(columns, modes) + (windows * more - columns) / count * full
+        left = OVERHEAD * (windows * window - bases(columns, modes)) + (windows * more - columns) / count * full
         return bool(left < max(AT_STAKE, windows * full * (1 - columns / count)))
 
     def _growth(self) -> tuple[float, float]:

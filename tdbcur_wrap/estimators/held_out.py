@@ -12,6 +12,7 @@ import numpy as np
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import TINY
 from tdbcur_wrap.errors import NonFiniteError
+from tdbcur_wrap.estimators.jumps import run_those_near_a_jump
 from tdbcur_wrap.estimators.rare import rare_samples
 from tdbcur_wrap.estimators.validation import Unchecked
 from tdbcur_wrap.history import History, Measure, Shortfall, Window
@@ -71,7 +72,11 @@ def _tested(draft: Draft, require_gain: RequireGain) -> tuple[Shortfall | None, 
         inside = _error(draft, tracks) if held else np.inf
         return replace(found, reached=SLACK * plan.accuracy / error, inside=inside), []
     rare, complete = rare_samples(draft)
-    return None if complete else replace(found, missed=tuple(rare)), rare
+    if not complete:
+        return replace(found, missed=tuple(rare)), []
+    if not run_those_near_a_jump(draft, error):
+        return replace(found, reached=0.5), []
+    return None, rare
 
 
 def _unrepresented(draft: Draft, allowed: float, columns: list[int]) -> list[int]:

@@ -27,7 +27,17 @@ def rare_samples(draft: Draft) -> tuple[list[int], bool]:
     """Those that were found, and whether they are all that there are."""
     columns, steps = samples_of(draft.snapshots.tracks), len(draft.steps)
     count = max(CHECKS_PER_STEP * steps, LEAST_CHECKS, int(CHECKS_PER_COLUMN * len(columns)))
-    return _ranking(draft, columns).search(_Checks(draft), count, max(FEW, len(columns)))
+    wrong = wrong_samples(draft, np.array(columns))  # the rows may lack what one column has
+    ordinary = [each for each in columns if each not in wrong]
+    return _ranking(draft, ordinary or columns).search(_Checks(draft), count, max(FEW, len(columns)), wrong)
+
+
+def wrong_samples(draft: Draft, samples: Index) -> list[int]:
+    """Run these in full, and give those that the rows have far from the truth."""
+    if not (tracks := draft.tracks(samples.tolist(), [])):
+        return []
+    errors = draft.errors([end[:, samples_of(tracks)] for end in draft.passed.ends], tracks).max(axis=0)
+    return list(np.array(samples_of(tracks))[~(errors <= MISSED * draft.plan.accuracy)].tolist())
 
 
 def _ranking(draft: Draft, columns: list[int]) -> Ranking:
@@ -51,15 +61,16 @@ class _Checks:
 
     def __call__(self, checks: list[Check]) -> list[int]:
         draft, (samples, steps), target = self._draft, np.array(checks).T, self._draft.plan.accuracy
-        if len(draft.steps) > 1:
-            errors, first = self._step_errors(samples, steps), not self._usual
-            self._usual = self._usual or max(min(float(np.median(errors)), 3 * target), target / len(draft.steps))
-            worst = np.argsort(-errors)[: HELD_OUT if first else None]
-            samples = samples[worst[errors[worst] > MISSED * self._usual]]
-        if not (tracks := draft.tracks(samples.tolist(), [])):
-            return []
-        errors = draft.errors([end[:, samples_of(tracks)] for end in draft.passed.ends], tracks).max(axis=0)
-        return [track.sample for track, error in zip(tracks, errors, strict=True) if not error <= MISSED * target]
+        if len(draft.steps) == 1:
+            return wrong_samples(draft, samples)
+        errors, found = self._step_errors(samples, steps), list[int]()
+        self._usual = self._usual or max(min(float(np.median(errors)), 3 * target), target / len(draft.steps))
+        worst = samples[np.argsort(-errors)[: np.count_nonzero(errors > MISSED * self._usual)]]
+        for some in np.split(worst, range(HELD_OUT, len(worst), HELD_OUT)):
+            found += (new := wrong_samples(draft, some))
+            if not new:
+                break
+        return found
 
     def _step_errors(self, samples: Index, steps: Index) -> Array:
         draft, setup, errors = self._draft, self._draft.setup, np.zeros(len(samples))

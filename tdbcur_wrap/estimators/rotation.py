@@ -40,7 +40,7 @@ class Rotation:
         return np.array([*chosen, *rng.integers(self._count, size=max(1, self.per_window - ends - corners))], np.intp)
 
     def extreme(self, window: int, result: Rebuilt, checked: Index, *, last: bool) -> Index:
-        """Samples that the `result` puts beyond all those `checked`, in some cells that differ from window to window."""
+        """Samples that the `result` puts beyond all those `checked`, in cells that differ from window to window."""
         state, work = result.state, len(checked) + len(result.rows) * self._count / self._size
         count = int(np.clip(FOR_EXTREMES * work, 2, MOST_CHECKS))
         count = max(LAST_TIMES * count, LEAST_LAST) if last else count

@@ -64,7 +64,7 @@ def _message(name: str | None, rows: Index, count: int, size: float, largest: fl
         which = f"{len(rows):,} rows ({', '.join(map(str, rows[:4]))}, ..., {last})"
         split = "{'small': u[rows], 'large': np.delete(u, rows)}"
     return (
-        f"{which} of {of}, flattened, are near {size:.0e}, and others reach {largest:.0e}. tol is relative to them all, "
-        f"so the small rows have a relative error of about {error:.1g}. Split the two into fields, each of which then "
-        f"meets tol: give y0 as a dict, such as {split}, and let the solver take and return such a dict."
+        f"{which} of {of}, flattened, are near {size:.0e}, and others reach {largest:.0e}. tol is relative to "
+        f"them all, so the small rows have a relative error of about {error:.1g}. Split the two into fields, each "
+        f"of which then meets tol: give y0 as a dict, such as {split}, and let the solver take and return such a dict."
     )

@@ -25,7 +25,7 @@ QUIET = 1e-3
 # Directions in which this share of the most surprising samples lead may be the one that the threshold lies in.
 LIKELY = 0.8
 # The fewest checks in a round of the search, and the rounds in a row without a surprise that end it.
-ROUND, PATIENCE = 3, 2
+ROUND, PATIENCE = 3, 3
 
 Check = tuple[int, int]  # a sample, and the step or time at which it leads
 

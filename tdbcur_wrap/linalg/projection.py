@@ -154,7 +154,7 @@ def factor_entries(matrices: Sequence[Any]) -> int:
     size = matrices[0].shape[0]
     if not scipy.sparse.issparse(matrices[0]):
         return int(size**2)
-    pattern = abs(scipy.sparse.csc_array(matrices[0]))
+    pattern: Any = abs(matrices[0])
     return int(splu((pattern + (1 + pattern.sum()) * scipy.sparse.eye_array(size)).astype(float).tocsc()).nnz)
 
 

@@ -35,8 +35,8 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
         )
     if (loosest := getattr(setup.solver, "_loosest_solve", None)) and loosest[1] > tol / 100:
         return (
-            f"tol = {tol:g} is out of reach {at}. The likely cause is that {loosest[0]} stops at rtol = {loosest[1]:g}, "
-            f"which leaves noise in every sample. Give it an rtol of {tol / 1000:.0e} or less, or loosen tol."
+            f"tol = {tol:g} is out of reach {at}. The likely cause is that {loosest[0]} stops at rtol = "
+            f"{loosest[1]:g}, which leaves noise in every sample. Give it an rtol of {tol / 1000:.0e} or less."
         )
     count = int(np.clip(PER_MODE * exhausted.rank, LEAST_COLUMNS, MOST_COLUMNS))
     count = min(count, max(MOST_BYTES // (model.size * model.dtype.itemsize), 2 * HELD_OUT), model.samples.count)
@@ -44,11 +44,12 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
     if distance > tol and count > HELD_OUT:
         return (
             f"The ensemble has no low rank: at t = {when:.6g}, {count - HELD_OUT} samples leave others {distance:.1e} "
-            f"from their span, against tol = {tol:g}. To go on {at} would take rank {max(exhausted.rank, rank)} or more."
+            f"from their span, against tol = {tol:g}. It needs rank {max(exhausted.rank, rank)} or more {at}."
         )
     shown = f"The samples have a rank of about {rank} at tol = {tol:g}, but "
     if exhausted.unstable or exhausted.rank > USUAL_EXCESS * rank + SPARE:
-        return f"{shown}the rows are unstable or inaccurate {at}, even at rank {exhausted.rank}. {model.causes_of_poor_rows}"
+        poor = f"the rows are unstable or inaccurate {at}, even at rank {exhausted.rank}."
+        return f"{shown}{poor} {model.causes_of_poor_rows}"
     return (
         f"{shown}with {model.size:,} unknowns and {model.samples.count:,} samples, rows at rank {exhausted.rank} would "
         "take too much work or memory to gain."
@@ -60,7 +61,7 @@ def _some(setup: Setup, count: int) -> Index:
 
 
 def _hardest_time(setup: Setup, samples: Index, t: float, tol: float, norm: ErrorNorm) -> tuple[float, float, int]:
-    """From t on: the time at which the held-out samples are furthest from the rest, that distance, and the most rank."""
+    """From t on: when the held-out samples are furthest from the rest, that distance, and the highest rank."""
     clock, found = setup.clock, []
     left = clock.position(clock.kept[-1]) - clock.position(t)
     for steps in np.unique(np.linspace(0, left, TIMES).astype(int)).tolist():

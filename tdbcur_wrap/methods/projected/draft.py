@@ -19,7 +19,7 @@ from tdbcur_wrap.linalg.projection import Basis, factor_entries
 from tdbcur_wrap.linalg.selection import select
 from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, Columns, TooLong, Track, tracks_from
-from tdbcur_wrap.methods.projected.everyone import Passed, Watch, take_all
+from tdbcur_wrap.methods.projected.everyone import Passed, Watch, second_differences, take_all
 from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.projected.snapshots import MOST_MODES, Snapshots, fields_of
 from tdbcur_wrap.stepping.setup import Setup
@@ -114,6 +114,15 @@ class Draft:
         """Every sample, taken through the window."""
         watch = Watch.of(self.basis, self.snapshots.tracks, self.setup, self.source.seed) if self.accuracy else None
         return take_all(self.setup.pool, self.reduced, self.left, self.start.Y, self.legs, watch)
+
+    def second_differences(self, nudge: float) -> Array:
+        given = self.reduced, self.left, self.start.Y, self.steps, nudge, self.step_sizes
+        return second_differences(self.setup.pool, *given)
+
+    @property
+    def step_sizes(self) -> Array:
+        """Of a typical sample's coefficients, after each step."""
+        return self.snapshots.sizes[self.setup.stepper.stages :: self.setup.stepper.stages]
 
     @cached_property
     def left(self) -> Array:

@@ -70,6 +70,41 @@ def take_all(
     return Passed(ends, row_residual, watch, [each for part in parts for each in part.beyond])
 
 
+def second_differences(
+    pool: InProcess, rows: Rows, left: Array, right: Array, steps: list[Step], nudge: float, sizes: Array
+) -> Array:
+    """For each sample, the greatest in any step, between states `nudge` apart, over the step's own of the `sizes`."""
+    sent, samples = cloudpickle.dumps(rows) if isinstance(pool, WorkerPool) else rows, np.arange(len(right))
+    return joined(
+        pool.over(_differences, samples, right.T, left, steps, sent, nudge, sizes, parts=row_parts(pool, len(right)))
+    )
+
+
+def _differences(
+    stepper: Stepper,
+    samples: Index,
+    right: Array,
+    left: Array,
+    steps: list[Step],
+    sent: Any,
+    nudge: float,
+    sizes: Array,
+) -> Array:
+    rows: Rows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
+    found = np.empty(len(samples))
+    for block in _blocks(len(samples), rows):
+        own, states = samples[block], rows.march(stepper, left @ right[:, block], steps, samples[block])[0]
+        both = [rows.nudged(stepper, states, steps, own, np.full((len(steps), 1), way)) for way in (nudge, -nudge)]
+        found[block] = (np.linalg.norm(np.sum(both, axis=0) - 2 * np.array(states[1:]), axis=1) / sizes[:, None]).max(
+            axis=0
+        )
+    return found
+
+
+def _blocks(count: int, rows: Rows) -> list[slice]:
+    return runs(count, int(np.clip(BLOCK_ENTRIES // rows.modes**2, LEAST_BLOCK, MOST_BLOCK)), 8)
+
+
 def _advance(
     stepper: Stepper, samples: Index, right: Array, left: Array, legs: list[list[Step]], sent: Any, watch: Watch | None
 ) -> Passed:
@@ -77,7 +112,7 @@ def _advance(
     steps, stops = [step for leg in legs for step in leg], np.cumsum([len(leg) for leg in legs])
     ends, row_residual = [np.empty((len(left), len(samples)), left.dtype) for _ in legs], np.empty(len(samples))
     found: list[Beyond] = []
-    for block in runs(len(samples), int(np.clip(BLOCK_ENTRIES // rows.modes**2, LEAST_BLOCK, MOST_BLOCK)), 8):
+    for block in _blocks(len(samples), rows):
         states, row_residual[block] = rows.march(stepper, left @ right[:, block], steps, samples[block])
         for end, stop in zip(ends, stops, strict=True):
             end[:, block] = states[stop]

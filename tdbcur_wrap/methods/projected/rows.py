@@ -39,8 +39,11 @@ class Rows(ABC):
     modes: int  # the most unknowns in a projected system
 
     @abstractmethod
-    def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
-        """A hook on coefficients, for the window's calls in order; and the samples' row residual, to add to."""
+    def begin(self, stepper: Stepper, batch: Batch, gains: Array | None = None) -> tuple[Hook, Array]:
+        """A hook on coefficients, for the window's calls in order; and the samples' row residual, to add to.
+
+        If the solver shows its solves, what each finds is multiplied by the `gains` (k,), as they stand at that call.
+        """
 
     def march(self, stepper: Stepper, values: Array, steps: list[Step], samples: Index) -> tuple[list[Array], Array]:
         """The coefficients of `samples` at first and after each step, and their row residual."""
@@ -49,6 +52,17 @@ class Rows(ABC):
         for step in steps:
             states.append(stepper.march(hook, states[-1], [step], batch, pure=True).copy())
         return states, row_residual
+
+    def nudged(
+        self, stepper: Stepper, states: list[Array], steps: list[Step], samples: Index, nudges: Array
+    ) -> list[Array]:
+        """The result of each step from its own of the `states`, made larger by the shares `nudges` (steps, k)."""
+        batch, gains, results = stepper.model.samples.batch(samples), np.ones(len(samples), states[0].real.dtype), []
+        hook, _ = self.begin(stepper, batch, gains)
+        for state, step, shares in zip(states, steps, nudges, strict=False):
+            gains[:] = 1 + shares
+            results.append(stepper.march(hook, state * gains, [step], batch, pure=True).copy())
+        return results
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +103,13 @@ class SolveRows(Rows):
     fit: Array
     start: Callable[..., Callable[[int, Array], Array]]
 
-    def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
+    def begin(self, stepper: Stepper, batch: Batch, gains: Array | None = None) -> tuple[Hook, Array]:
         few = isinstance(stepper.pool, WorkerPool)  # the workers take all but the trials, which repay no loading
         solves = LinearSolves(
             len(batch.columns), stepper.model.meter, compiled=not few and stepper.compiles(self.modes)
         )
-        compute, order = self.start(batch.params, solves), iter(range(self.calls))
+        solve = solves if gains is None else lambda *given: solves(*given) * gains
+        compute, order = self.start(batch.params, solve), iter(range(self.calls))
 
         def hook(t: float, dt: float, coefficients: Array) -> Array:
             call = next(order)
@@ -158,7 +173,7 @@ class ResidualRows(Rows):
     into: Array
     back: Array
 
-    def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
+    def begin(self, stepper: Stepper, batch: Batch, gains: Array | None = None) -> tuple[Hook, Array]:
         model, jacobians = stepper.model, ProjectedJacobians(self.equations, len(batch.columns), stepper.model.meter)
 
         def hook(t: float, dt: float, coefficients: Array) -> Array:
@@ -209,7 +224,7 @@ class SchemeRows(Rows):
     back: list[Array]
     per_slope: Array
 
-    def begin(self, stepper: Stepper, batch: Batch) -> tuple[Hook, Array]:
+    def begin(self, stepper: Stepper, batch: Batch, gains: Array | None = None) -> tuple[Hook, Array]:
         model = cast(SchemeModel, stepper.model)
         space = _Projected(self, model, batch)
 
