@@ -1,6 +1,6 @@
 """Does `tol` hold? The drawn ensembles, and the zoo at each tolerance and seed, against their full models.
 
-Give `drawn`, or names from the zoo, to run only those. Nothing here is timed, so two processes share the work.
+Give `drawn`, `implicit` or names from the zoo, to run only those. Nothing is timed, so two processes share it.
 """
 
 import sys
@@ -9,11 +9,10 @@ from itertools import product
 
 import numpy as np
 
-from problems.ensembles import ensemble
-from problems.outcomes import Outcome, measure
+from problems.outcomes import DRAWN, Outcome, measure
 from problems.zoo import ZOO
 
-SEEDS, DRAWN = range(2), range(200)
+SEEDS, DRAWS = range(2), range(200)
 
 
 def table_row(name: str, outcomes: list[Outcome]) -> str:
@@ -31,21 +30,22 @@ def table_row(name: str, outcomes: list[Outcome]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def drawn() -> bool:
+def drawn(name: str) -> bool:
     with ProcessPoolExecutor(2) as pool:
-        outcomes = [each for (each,) in pool.map(measure, ["drawn"] * len(DRAWN), DRAWN)]
+        outcomes = [each for (each,) in pool.map(measure, [name] * len(DRAWS), DRAWS)]
     errors, low = np.array([each.error for each in outcomes]), [each for each in outcomes if not each.ran_in_full]
     share = np.median([each.rank / (1.5 * each.best_rank + 3) for each in outcomes])
     print(
-        f"drawn: {sum(errors <= 1)} of {len(errors)} within tol, the worst at {errors.max():.2f} and the median at "
+        f"{name}: {sum(errors <= 1)} of {len(errors)} within tol, the worst at {errors.max():.2f} and the median at "
         f"{np.median(errors):.2f}; median rank {share:.2f} of 1.5 r* + 3; median work saved "
-        f"{np.median([each.work_saved for each in low]):.1f}; {len(errors) - len(low)} ran in full",
+        f"{np.median([each.work_saved for each in low]):.1f}; {len(errors) - len(low)} ran in full; "
+        f"the worst error over the spread {max(each.over_spread for each in outcomes):.3f}",
         flush=True,
     )
-    for seed, each in zip(DRAWN, outcomes, strict=True):
+    for seed, each in zip(DRAWS, outcomes, strict=True):
         if each.error > 1 or each.ran_in_full:
-            print(f"  seed {seed}, {ensemble(seed)[0]}: {each}", flush=True)
-    return bool(sum(errors > 1) <= 2 and errors.max() <= 1.5 and share <= 1)
+            print(f"  seed {seed}, {DRAWN[name](seed)[0]}: {each}", flush=True)
+    return bool(sum(errors > 1) <= 2 and errors.max() <= 1.5 and (share <= 1 or name == "implicit"))
 
 
 def zoo(names: list[str]) -> bool:
@@ -66,6 +66,6 @@ def zoo(names: list[str]) -> bool:
 
 
 if __name__ == "__main__":
-    NAMES = sys.argv[1:] or ["drawn", *ZOO]
-    OF_ZOO = [name for name in NAMES if name != "drawn"]
-    sys.exit(not all(["drawn" not in NAMES or drawn(), not OF_ZOO or zoo(OF_ZOO)]))
+    NAMES = sys.argv[1:] or [*DRAWN, *ZOO]
+    OF_ZOO = [name for name in NAMES if name not in DRAWN]
+    sys.exit(not all([*(drawn(name) for name in NAMES if name in DRAWN), not OF_ZOO or zoo(OF_ZOO)]))

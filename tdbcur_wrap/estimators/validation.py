@@ -208,7 +208,8 @@ class Validation(Unchecked):
             return run[:0], np.zeros((len(self._layout.slices), 0)), [0.0, 0.0]
         last, known = window.end == clock.kept[-1], np.concatenate([window.result.columns, run])
         in_turn = np.setdiff1d(self._rotation.turn(history.windows, last=last), known)
-        extreme = self._rotation.extreme(history.windows, window.result, np.concatenate([known, in_turn]), last=last)
+        ordinary = np.setdiff1d(np.concatenate([known, in_turn]), window.plan.pinned)  # a rare sample bounds no other
+        extreme = self._rotation.extreme(history.windows, window.result, ordinary, last=last) if len(ordinary) else run
         chosen, errors, squares = np.union1d(in_turn, np.setdiff1d(extreme, known)), [], np.zeros(2)
         for group in np.split(chosen, range(GROUP, len(chosen), GROUP)):
             truth = self._setup.runs.beside(run, group, window.start.columns(group), history.now.t, window.end)

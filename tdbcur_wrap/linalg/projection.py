@@ -151,10 +151,11 @@ def project(basis: Basis, matrices: Sequence[Any], accuracy: float, magnified: b
 
 def factor_entries(matrices: Sequence[Any]) -> int:
     """In the LU factors of a matrix with the pattern of the first, or in a dense one if that is only an operator."""
-    size = matrices[0].shape[0]
-    if not scipy.sparse.issparse(matrices[0]):
+    first: Any = matrices[0]
+    size, sparse = first.shape[0], bool(scipy.sparse.issparse(matrices[0]))
+    if not sparse:
         return int(size**2)
-    pattern: Any = abs(matrices[0])
+    pattern = abs(first)
     return int(splu((pattern + (1 + pattern.sum()) * scipy.sparse.eye_array(size)).astype(float).tocsc()).nnz)
 
 

@@ -117,13 +117,16 @@ class ClassicMethod:
         )
         samples = choose(state.Y, rank + options.extra_columns)
         chosen = choose(state.U, len(samples) + plan.oversampling)
+        samples = np.union1d(samples, plan.pinned) if plan.pinned else samples
         columns = sweep_columns(self.stepper, state, samples, [step], keep_results=True)
+        scale = model.layout.scale(columns.final)
+        basis, sizes, _ = thin_svd(scaled(columns.final, scale))
+        if plan.pinned:  # what they feel may begin in this step, where the rows from before it cannot see it
+            chosen = np.union1d(chosen, select(basis[:, :rank], rank))
         patch = model.patch(chosen, self.stepper.calls([step]), columns.history, model.samples.batch(columns.samples))
         if audited and columns.last_call:
             audit(model, columns.last_call, patch)
-        scale = model.layout.scale(columns.final)
         rows = self._advance_rows(state, patch, columns.results, scale, step)
-        basis, sizes, _ = thin_svd(scaled(columns.final, scale))
         return rebuild(basis[:, :rank], columns.samples, patch.rows, rows, scale, sizes[:rank])
 
     def _advance_rows(self, state: Factors, patch: Patch, slopes: tuple[Array, ...], scale: Array, step: Step) -> Array:

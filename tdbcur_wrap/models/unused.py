@@ -72,8 +72,8 @@ def _reduced(layout: Layout, hook: Hook, given: dict[str, Any]) -> Any:
     states = [_with(each, flags.T, marks.T) for each in given["states"]]
     start = hook(given | {"states": states, "basis": np.hstack([given["basis"], marks.astype(given["basis"].dtype)])})
 
-    def begin(*arguments: Any) -> Any:
-        compute = start(*arguments)
+    def begin(params: Any, solve: Any) -> Any:
+        compute = start(params, lambda system, entries, b, *more: solve(system, entries, np.nan_to_num(b), *more))
         return lambda call, z: _zeroed(compute(call, np.vstack([z, np.ones_like(z[:1])])), flags[given["rows"]])
 
     return begin

@@ -430,7 +430,8 @@ class FullRank(LowRank):
     @cached_property
     def _factors(self) -> tuple[Array, Array, Array]:  # type: ignore[override]
         scale = self._layout.scale(self._values)
-        return from_basis(*np.linalg.qr(scaled(self._values, scale)), scale).unscaled()
+        U, S, Y = from_basis(*np.linalg.qr(scaled(self._values, scale)), scale).unscaled()
+        return np.where(self._layout.unused_flags, 0, U), S, Y
 
     @property
     def rank(self) -> int:
@@ -464,6 +465,6 @@ def fields_of(state: Any) -> dict[str | None, Array]:
 
 def shaped(U: Array, S: Array, Y: Array, layout: Layout) -> LowRank:
     """A `LowRank` whose samples and statistics come back in `layout`."""
-    result = LowRank(U, S, Y)
+    result = LowRank(np.where(layout.unused_flags, 0, U) if layout.unused else U, S, Y)  # but for round-off, they are
     result._layout = layout
     return result

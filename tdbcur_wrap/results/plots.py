@@ -44,9 +44,10 @@ def plot(solution: Record, kind: str, function: Function | None, t: float | None
 
 def moments(state: LowRank) -> list[tuple[str, dict[str | None, Array]]]:
     """The mean and the standard deviation as real fields, with their titles."""
-    mean = fields_of(state.mean())
+    layout = Layout(state._layout.shapes, state._layout.unused)  # with NaN for every marker, which would set the scale
+    mean, std = (fields_of(layout.unflatten(layout.flatten("A moment", each))) for each in (state.mean(), state.std()))
     centre = ("|Mean|", {name: np.abs(each) for name, each in mean.items()}) if state._dtype.kind == "c" else None
-    return [centre or ("Mean", mean), ("Standard deviation", fields_of(state.std()))]
+    return [centre or ("Mean", mean), ("Standard deviation", std)]
 
 
 def of(field: str | None) -> str:

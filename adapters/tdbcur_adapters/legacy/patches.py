@@ -40,7 +40,7 @@ FASTEST_UNKNOWN = 5e-10
 class Patches:
     """A solver made from an explicit, local kernel that takes a grid of any size, as in C, Fortran or Numba.
 
-    StepBatch are laid side by side, to share a call, where separate calls confirm the result. A parameter that differs
+    Samples are laid side by side, to share a call, where separate calls confirm the result. A parameter that differs
     among them is then an array with a value for each cell.
 
     Parameters
@@ -170,7 +170,7 @@ class Patches:
         fields, rng, (t, dt) = Fields(y0_shape), np.random.default_rng(0), calls[0]
         first = some_samples(params, slice(1))
         whole_grid = self.step_columns(t, dt, state[:, :1], first, y0_shape)[:, 0]
-        sizes = np.maximum.reduceat(np.maximum(abs(whole_grid), abs(state[:, 0])), fields.bounds[:-1])
+        sizes = np.fmax.reduceat(np.fmax(abs(whole_grid), abs(state[:, 0])), fields.bounds[:-1])
         allowed = np.repeat(np.finfo(state.dtype).eps ** AGREEMENT_POWER * sizes, np.diff(fields.bounds))
         if (abs(self.step_columns(t, dt, state[:, :1], first, y0_shape)[:, 0] - whole_grid) > allowed).any():
             raise InputError(
@@ -182,10 +182,8 @@ class Patches:
         self._count_a_call(overhead)
         for rows in [*ends, *(np.unique(rng.integers(fields.size, size=GROUP)) for _ in range(GROUPS))]:
             cut = self._kernel.cut(fields, rows)
-            wrong = ~(
-                abs(self._kernel.on_each(cut, t, dt, state[cut.reads, :1].T.copy(), first)[0] - whole_grid[rows])
-                <= allowed[rows]
-            )
+            got = self._kernel.on_each(cut, t, dt, state[cut.reads, :1].T.copy(), first)[0]
+            wrong = ~(abs(got - whole_grid[rows]) <= allowed[rows]) & ~np.isnan(whole_grid[rows])
             if wrong.any():
                 self._explain(t, dt, state[:, :1], first, fields, int(rows[wrong][0]), allowed)
         cut = self._kernel.cut(fields, np.union1d(rows, ends))  # a parameter may act only at a wall

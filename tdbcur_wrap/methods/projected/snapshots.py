@@ -43,7 +43,7 @@ class Snapshots:
         self, layout: Layout, tracks: list[Track], typical: list[Track], stops: Index, cut: float, shared: bool = False
     ) -> None:
         self.tracks: list[Track] = []
-        self._marks = tuple({*layout.marks})
+        self._marks, self._gaps = tuple({*layout.marks}), bool(layout.unused)  # which may pass through a solve
         self.cut, self.scale = cut, np.ones((layout.size, 1))
         if len(layout.slices) > 1:
             norms = np.max([layout.norms(track.states.T).max(axis=1) for track in tracks], axis=0)
@@ -109,7 +109,7 @@ class Snapshots:
         found: dict[Hashable, list[Array]] = {}
         for decay, call in zip(self.sizes[1:] / self.sizes[1:].max(), track.solutions, strict=True):
             for key, x in call:
-                found.setdefault(key, []).append(x / decay)
+                found.setdefault(key, []).append(np.nan_to_num(x / decay) if self._gaps else x / decay)
         return {key: np.array(each).T / np.sqrt(len(track.solutions)) for key, each in found.items()}
 
     def _unknown(self, key: Hashable, blocks: list[Array], solved: Array) -> tuple[Parts, Array, float]:
