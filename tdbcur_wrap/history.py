@@ -26,6 +26,14 @@ class Revision:
     refinements: int = 0  # of the bases and the rows
     near: float = 0.0  # the held-out columns' distance from the basis at which to try the rows, if not `accuracy`
     longest: int = MOST_STEPS  # in the window
+    # For explicit steps.
+    cut: float = 0.25  # the share of the plan's accuracy that is cut from the basis
+    rows_per_mode: float = 2.0
+    shared: bool = False  # whether all the fields of one size share their modes, whatever the columns show
+    stride: int = 15  # a long step to try first
+    rate: float = 0.0  # the last window's work for each step
+    curve: tuple[tuple[int, float], ...] = ()  # the held-out distance, for each count of columns that was tried
+    stalls: int = 0  # times that more columns have not mended the rows
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,30 @@ class Shortfall:
 
 
 @dataclass(frozen=True)
+class StepShortfall(Shortfall):
+    """Of an explicit window. Distances and errors are over its accuracy, and `held` is a group of columns to add."""
+
+    furthest: tuple[int, ...] = ()  # the held-out sample that is furthest from the basis
+    at_lower_cut: float = np.inf  # their distance from a basis with half the cut
+    tried: bool = False  # whether the rows were
+    unstable: bool = False  # whether they failed on the columns themselves, or blew up
+    misfit: float = 0.0  # the share of a step's spill that they let through
+    may_share: bool = False  # whether some fields of one size have modes of their own
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What an explicit window that has passed shows of the next."""
+
+    steps: int
+    stride: int
+    rate: float
+    easy: bool  # whether the rows had accuracy to spare
+    misfit: float
+    columns: tuple[int, ...]  # rare samples, which the next basis must hold
+
+
+@dataclass(frozen=True)
 class Plan:
     """What a controller asks of the next window."""
 
@@ -54,6 +86,7 @@ class Plan:
     accuracy: float = 0.0  # for a method that finds its own rank: the relative error that it may add
     revision: Revision = Revision()
     norm: ErrorNorm = STATE  # what errors are relative to
+    long_steps: float = 0.0  # the error that they may add
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +126,7 @@ class Measure:
     blamed: tuple[int, ...] = ()  # samples that carry much of the error
     missed: tuple[int, ...] = ()  # samples that felt something in this window which no column did
     shortfall: Shortfall | None = None  # if a draft has failed its test, and nothing else was measured
+    outlook: Outlook | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +199,7 @@ class Saved:
     done: Array | None = None
     reason: str = ""  # for running every sample
     relaxed: bool = False  # whether the default bound on the error over the spread has been dropped
+    tried: tuple[str, ...] = ()  # the kinds of rows, of which the last is in use
 
 
 def _thinned(points: tuple[RestorePoint, ...], most: int) -> tuple[RestorePoint, ...]:

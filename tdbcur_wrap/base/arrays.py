@@ -38,3 +38,8 @@ def digest(arrays: Mapping[str, Array]) -> str:
     for name, array in sorted(arrays.items()):
         found.update(json.dumps([name, array.dtype.str, array.shape]).encode() + array.tobytes())
     return found.hexdigest()
+
+
+def repeated(states: Any) -> bool:
+    """Whether `states` is one array, broadcast along its first axis."""
+    return isinstance(states, np.ndarray) and len(states) > 1 and not states.strides[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from tdbcur_wrap.controllers.steering import Control
 from tdbcur_wrap.estimators.validation import validation_for
-from tdbcur_wrap.history import History, Kept, Reading, RestorePoint, Saved
+from tdbcur_wrap.history import History, Kept, Reading, RestorePoint, Revision, Saved
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.stepping.setup import Setup
 
@@ -23,6 +23,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "finished_samples": "done",
         "fallback_reason": "reason",
         "spread_bound_dropped": "relaxed",
+        "rows_tried": "tried",
     },
     History: {
         "restore_points": "points",
@@ -65,10 +66,25 @@ FIELDS: dict[type, dict[str, str]] = {
         "failures": "failures",
         "target_divisor": "margin",
         "pinned_samples": "pinned",
+        "draft": "revision",
+        "halved_until": "short_until",
+    },
+    Revision: {
+        "more_columns": "columns",
+        "refinements": "refinements",
+        "distance_to_try_rows_at": "near",
+        "most_steps": "longest",
+        "cut": "cut",
+        "rows_per_mode": "rows_per_mode",
+        "all_fields_shared": "shared",
+        "long_step": "stride",
+        "work_per_step": "rate",
+        "held_out_distances": "curve",
+        "stalls": "stalls",
     },
 }
 # An older file lacks these, and they take their defaults.
-SINCE_FORMAT_3 = {"spread_bound_dropped", "strictness", "error_over_spread"}
+SINCE_FORMAT_3 = {"spread_bound_dropped", "strictness", "error_over_spread", "draft", "halved_until", "rows_tried"}
 # The type of the record, or of each record, under a name.
 NESTED = {
     "history": History,
@@ -77,6 +93,7 @@ NESTED = {
     "results": Kept,
     "curves": Reading,
     "factors": Factors,
+    "draft": Revision,
 }
 
 

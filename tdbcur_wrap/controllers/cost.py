@@ -51,6 +51,10 @@ class Cost:
         if _bytes(self._setup, rank, RESTORE_POINTS) > memory_limit() or self.rate(rank) >= self._most:
             raise NoLowRank(rank)
 
+    def require_room(self, rank: int) -> None:
+        if rank > self._setup.full_rank or _bytes(self._setup, rank, RESTORE_POINTS) > memory_limit():
+            raise NoLowRank(rank)
+
     def require_columns(self, columns: int, modes: int) -> None:
         """For the next draft of a window."""
         if columns > min(max(self._setup.model.samples.count / 2, FEW_COLUMNS), MOST_COLUMNS):
@@ -59,8 +63,7 @@ class Cost:
     def require_gain(self, history: History, plan: Plan, spent: float, steps: int) -> None:
         """Raise unless the rest of the run, at the rank that is to be expected, costs less than every sample."""
         setup, clock, t = self._setup, self._setup.clock, history.now.t
-        if plan.rank > setup.full_rank or _bytes(setup, plan.rank, RESTORE_POINTS) > memory_limit():
-            raise NoLowRank(plan.rank)
+        self.require_room(plan.rank)
         done, passes = clock.position(t) / max(clock.total, 1), steps / max(clock.total, 1)
         rate = self.rate(plan.rank, plan.oversampling)
         if rate * max(1 - done, (passes - done) / 2) >= self._most:

@@ -6,8 +6,6 @@ until then, as if their errors added in squares. A window's own error is a multi
 *gain*, which the spot checks measure. So the next window keeps the modes down to its share over the gain.
 
 *Oversampling* follows the ratio of a window's own error inside the span of its columns to that outside it.
-
-*Drafts.* A window that is first tried on held-out columns is revised until it has the plan's accuracy.
 """
 
 from dataclasses import dataclass, replace
@@ -17,9 +15,8 @@ import numpy as np
 from tdbcur_wrap.arguments.clock import Clock
 from tdbcur_wrap.arguments.error_norm import STATE, ErrorNorm
 from tdbcur_wrap.base.arrays import Array
-from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.history import History, Measure, Plan, RestorePoint, Revision, Shortfall, Window
-from tdbcur_wrap.linalg.factors import last_mode, rank_for, round_off
+from tdbcur_wrap.linalg.factors import last_mode, round_off
 
 # The share of `tol` that the upper estimate may reach.
 LIMIT = 0.9
@@ -43,14 +40,6 @@ MOST_GROWTH = 4
 SPARE = 1
 # The ratio of the errors at which no oversampling is needed, and the ratio at which it equals the rank.
 BALANCED, DOUBLED = 0.8, 2.3
-# The share of `tol` that a draft may add if its window is the only one. The rest covers the scatter of its test.
-ACCURACY = 0.3
-# That share goes as the window's length to this power: one for errors that add up, and zero for those that die away.
-SHARE_POWER = 1 / 4
-# The least share of the squared limit that counts as left.
-LEAST_LEFT = 0.05
-# Times that a draft's bases and rows are refined before its window is halved.
-REFINEMENTS = 3
 
 
 @dataclass(frozen=True)
@@ -69,7 +58,7 @@ class Control:
     failures: int = 0
     margin: float = 1.0  # divides the target
     pinned: tuple[int, ...] = ()
-    # A checkpoint leaves these out, so a run that is taken up again drafts its next window afresh.
+    # For a method that makes drafts.
     revision: Revision = Revision()
     short_until: float = -np.inf  # the end of the window that had to be halved
 
@@ -87,42 +76,25 @@ class Steering:
     tol: float
     least_oversampling: int
     window: int  # the most steps in one
-    drafts: bool  # whether the method's windows are drafts, which are cut to the plan's accuracy and not to its rank
     norm: ErrorNorm = STATE
 
     def plan(self, state: Control, history: History) -> Plan:
         now = history.now
-        if not self.drafts:
-            rank = state.rank or _rank_for(np.append(now.state.S, 0), self._cut(state, now)) + 2
-            return Plan(rank + len(state.pinned), state.oversampling, state.pinned, norm=self.norm)
-        tol, left = self.tol / state.margin**2, max(1 - (now.error / (LIMIT * self.tol)) ** 2, LEAST_LEFT)
-        rank = now.state.rank if len(history.points) > 1 else max(1, rank_for(now.state.S, tol / 1000))
-        length = min(self.window, state.revision.longest) / max(self.clock.total - self.clock.position(now.t), 1)
-        accuracy = ACCURACY * tol * min(1, length) ** SHARE_POWER * left**0.5
-        return Plan(rank + len(state.pinned), 0, state.pinned, accuracy, state.revision, self.norm)
+        rank = state.rank or _rank_for(np.append(now.state.S, 0), self._cut(state, now)) + 2
+        return Plan(rank + len(state.pinned), state.oversampling, state.pinned, norm=self.norm)
 
     def error(self, window: Window, measure: Measure) -> float:
-        """The columns may show an effect that no validation sample feels, unless others were held out to test them."""
-        if self.drafts:
-            return measure.point.error
+        """The columns may show an effect that no validation sample feels."""
         last = last_mode(window.result.state.S) * bool(window.steps) / measure.point.strictness
         return UNCHECKED_GAIN * last if np.isnan(measure.upper) else max(measure.point.error, last)
 
     def revised(self, state: Control, t: float, plan: Plan, short: Shortfall) -> Control:
         """After a draft of the window from t has fallen `short`."""
-        revision = state.revision
-        if short.too_long or not short.inside <= plan.accuracy / 2:  # more columns would not cure that
-            revision = replace(revision, refinements=revision.refinements + 1)
-        else:
-            revision = replace(revision, columns=revision.columns + short.held + short.missed)
-            if short.reached < 1:  # the rows are not tried again until the basis is nearer by what they lacked
-                revision = replace(revision, near=max(short.outside * max(short.reached, 0.5), 3 * short.cut))
-        if not short.too_long and revision.refinements <= REFINEMENTS:
-            return replace(state, revision=revision)
-        if short.steps == 1:
-            raise NoLowRank(short.modes, unstable=not short.too_long)
-        until = max(state.short_until, self.clock.after(t, short.steps))
-        return replace(state, revision=Revision(longest=(short.steps + 1) // 2), short_until=until)
+        raise NotImplementedError
+
+    def finished(self, state: Control, end: float) -> Control:
+        """After the window to `end` has been measured, whatever is to become of it."""
+        return state
 
     def retry(
         self, state: Control, history: History, window: Window, measure: Measure, error: float
@@ -137,7 +109,7 @@ class Steering:
         own = (
             allowed < error < retried / 1.2 and not error < 1.5 * history.now.error and not inherited(history, measure)
         )
-        if self.drafts or not own:
+        if not own:
             return replace(state, retried=np.inf if window.steps else retried), False
         rank = plan.rank
         if measure.inside < 3 * measure.outside or state.oversampling <= 2 * plan.oversampling:

@@ -14,7 +14,7 @@ from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost
 from tdbcur_wrap.controllers.steering import GREAT_MARGIN, LIMIT, Control, Steering, inherited
 from tdbcur_wrap.errors import NoLowRank, NonFiniteError
-from tdbcur_wrap.history import History, Measure, Plan, Revision, Shortfall, Window
+from tdbcur_wrap.history import History, Measure, Plan, Shortfall, Window
 from tdbcur_wrap.linalg.factors import rank_for
 from tdbcur_wrap.linalg.selection import unusual
 
@@ -120,8 +120,7 @@ class Tolerance:
 
     def _finish(self, plan: Plan, start: float, end: float) -> None:
         """Count a window's work, and forget its drafts."""
-        short = end < self.state.short_until
-        self._set(revision=Revision(longest=plan.revision.longest) if short else Revision())
+        self.state = self._steering.finished(self.state, end)
         steps = self._clock.position(end) - self._clock.position(start)
         self._set(work=self.state.work + self._cost.of_window(plan, steps), steps=self.state.steps + steps)
 

@@ -6,6 +6,7 @@ A draft that passes is measured again, in full, like any other window.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,53 +14,54 @@ from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import TINY
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.estimators.jumps import run_those_near_a_jump
-from tdbcur_wrap.estimators.rare import rare_samples
+from tdbcur_wrap.estimators.rare import rare_samples, unrepresented
 from tdbcur_wrap.estimators.validation import Unchecked
-from tdbcur_wrap.history import History, Measure, Shortfall, Window
-from tdbcur_wrap.linalg.selection import select
-from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, HELD_OUT, TooLong, Track
+from tdbcur_wrap.history import History, Measure, Outlook, Shortfall, Window
+from tdbcur_wrap.methods.projected.columns import TooLong, Track
 from tdbcur_wrap.methods.projected.draft import Draft, samples_of
+from tdbcur_wrap.methods.projected.proposal import Proposal
 from tdbcur_wrap.stepping.setup import Setup
 
 # How much further the rows may be from a column than the plan's accuracy.
 SLACK = 1.3
 
 RequireGain = Callable[[Draft, float, float], None]  # as in `DraftCost`
+# Of a draft: why it has failed, or else anything that it shows of the next; and the rare samples that were run in full.
+Test = Callable[[Any], tuple[Shortfall | Outlook | None, list[int]]]
 
 
 class HeldOut(Unchecked):
-    def __init__(self, setup: Setup, inner: Unchecked, limit: float, require_gain: RequireGain) -> None:
+    def __init__(self, setup: Setup, inner: Unchecked, limit: float, test: Test) -> None:
         """An earlier window is redone if it proves to have an error above the `limit`."""
         super().__init__(setup)
-        self._limit, self._require_gain = limit, require_gain
-        self._inner, self.side_columns = inner, inner.side_columns + 2 * HELD_OUT + EDGE_COLUMNS
+        self._inner, self._limit, self._test = inner, limit, test
 
     def send_ahead(self, history: History, steps: list[Step]) -> None:
         self._inner.send_ahead(history, steps)
 
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
         draft: object = window.result
-        if not isinstance(draft, Draft):
+        if not isinstance(draft, Proposal):
             return self._inner.measure(history, window)
         try:
-            shortfall, rare = _tested(draft, self._require_gain)
+            found, rare = self._test(draft)
         except TooLong as error:
-            shortfall, rare = Shortfall(len(draft.steps), error.modes, too_long=True), []
-        if shortfall:
-            return history, Measure(history.now, np.nan, np.nan, shortfall=shortfall)
+            found, rare = Shortfall(len(draft.steps), error.modes, too_long=True), []
+        if isinstance(found, Shortfall):
+            return history, Measure(history.now, np.nan, np.nan, shortfall=found)
         history = self._inner.follow(history, rare if len(history.points) > 1 else [])
         history, measure = self._inner.measure(history, window)
         wrong_before = any(point.error > self._limit for point in history.points[1:])
-        return history, replace(measure, blamed=measure.blamed + tuple(rare) * wrong_before)
+        return history, replace(measure, blamed=measure.blamed + tuple(rare) * wrong_before, outlook=found)
 
 
-def _tested(draft: Draft, require_gain: RequireGain) -> tuple[Shortfall | None, list[int]]:
-    """Any shortfall, in the plan's norm, or else the rare samples that were run in full. Cheap tests come first."""
+def tested(require_gain: RequireGain, draft: Draft) -> tuple[Shortfall | None, list[int]]:
+    """The `Test` of an implicit window, in the plan's norm. The cheapest tests come first."""
     plan, basis, snapshots, unit = draft.plan, draft.basis, draft.snapshots, draft.strictness
     columns = samples_of(tracks := snapshots.tracks)
     held = draft.tracks(draft.source.held_out(columns), tracks)
     found = Shortfall(len(draft.steps), snapshots.rank, len(columns), tuple(samples_of(held)), cut=snapshots.cut / unit)
-    if missed := _unrepresented(draft, draft.accuracy * snapshots.sizes[0], columns):
+    if missed := unrepresented(draft.start, basis, draft.left, draft.accuracy * snapshots.sizes[0], columns):
         return replace(found, missed=tuple(missed)), []
     found = replace(found, outside=snapshots.distance(basis, held) / unit if held else 0)
     require_gain(draft, lacking := max(found.outside / (plan.revision.near or plan.accuracy), TINY), 1)
@@ -77,20 +79,6 @@ def _tested(draft: Draft, require_gain: RequireGain) -> tuple[Shortfall | None, 
     if not run_those_near_a_jump(draft, error):
         return replace(found, reached=0.5), []
     return None, rare
-
-
-def _unrepresented(draft: Draft, allowed: float, columns: list[int]) -> list[int]:
-    """If the ensemble starts further than `allowed` from the basis, in the mean: samples to bring that nearer.
-
-    The columns' true states are in the basis. So their distance is error, which no basis need hold.
-    """
-    state, basis = draft.start, draft.basis
-    outside = state.scale * state.U * state.S / basis.scale - basis.modes @ draft.left
-    outside /= max(allowed, 3 * float(np.linalg.norm(outside @ state.Y[columns].T)) / np.sqrt(len(columns)))
-    squares, turn = np.linalg.eigh(outside.conj().T @ outside)
-    count = min(int(np.count_nonzero(np.cumsum(squares) > len(state.Y))), HELD_OUT + len(columns) // 4)
-    chosen = select(state.Y @ turn[:, -count:].conj(), count).tolist() if count else []
-    return [sample for sample in chosen if sample not in columns]
 
 
 def _error(draft: Draft, tracks: list[Track]) -> float:

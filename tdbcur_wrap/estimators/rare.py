@@ -9,8 +9,12 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.linalg.extremes import Check, Ranking, beyond
+from tdbcur_wrap.linalg.factors import Factors
+from tdbcur_wrap.linalg.projection import Basis
+from tdbcur_wrap.linalg.selection import select
 from tdbcur_wrap.methods.projected.columns import HELD_OUT
 from tdbcur_wrap.methods.projected.draft import Draft, samples_of
+from tdbcur_wrap.methods.projected.everyone import Passed
 from tdbcur_wrap.sampling.edge import along_ways
 
 # Checks for each step of a window, and the fewest. One of a single step is a whole run, and has fewer for each column.
@@ -29,7 +33,8 @@ def rare_samples(draft: Draft) -> tuple[list[int], bool]:
     count = max(CHECKS_PER_STEP * steps, LEAST_CHECKS, int(CHECKS_PER_COLUMN * len(columns)))
     wrong = wrong_samples(draft, np.array(columns))  # the rows may lack what one column has
     ordinary = [each for each in columns if each not in wrong]
-    return _ranking(draft, ordinary or columns).search(_Checks(draft), count, max(FEW, len(columns)), wrong)
+    ranked = ranking(draft.passed, draft.setup.points, draft.source.seed, ordinary or columns, stepwise=True)
+    return ranked.search(_Checks(draft), count, max(FEW, len(columns)), wrong)
 
 
 def wrong_samples(draft: Draft, samples: Index) -> list[int]:
@@ -40,17 +45,31 @@ def wrong_samples(draft: Draft, samples: Index) -> list[int]:
     return list(np.array(samples_of(tracks))[~(errors <= MISSED * draft.plan.accuracy)].tolist())
 
 
-def _ranking(draft: Draft, columns: list[int]) -> Ranking:
-    passed, setup, last = draft.passed, draft.setup, len(draft.steps) - 1
+def ranking(passed: Passed, points: Array, seed: int, columns: list[int], *, stepwise: bool) -> Ranking:
+    """Of the samples beyond the `columns`. If checks are `stepwise`, each is of one step, and by default the last."""
     assert passed.watch
     parts, weights = list(passed.beyond), [np.full(cells := len(passed.watch.steps), 1 / max(cells, 1))]
     first = cells + 1
     parts.append(beyond(passed.row_residual[None], passed.row_residual[None, columns].max(axis=1), np.array([cells])))
-    for values in along_ways(setup.points, draft.source.seed):
+    for values in along_ways(points, seed):
         parts.append(beyond(values, values[:, columns].max(axis=1), first + np.arange(len(values))))
         first += len(values)
     weights += [np.array([RESIDUAL]), np.full(ways := first - cells - 1, PARAMETERS / max(ways, 1))]
-    return Ranking(parts, np.concatenate(weights), np.concatenate([passed.watch.steps, np.full(ways + 1, last)]))
+    steps = np.concatenate([passed.watch.steps, np.full(ways + 1, passed.watch.last)])
+    return Ranking(parts, np.concatenate(weights), steps if stepwise else None)
+
+
+def unrepresented(state: Factors, basis: Basis, left: Array, allowed: float, columns: list[int]) -> list[int]:
+    """If the ensemble starts further than `allowed` from the basis, in the mean: samples to bring that nearer.
+
+    The columns' true states are in the basis. So their distance is error, which no basis need hold.
+    """
+    outside = state.scale * state.U * state.S / basis.scale - basis.modes @ left
+    outside /= max(allowed, 3 * float(np.linalg.norm(outside @ state.Y[columns].T)) / np.sqrt(len(columns)))
+    squares, turn = np.linalg.eigh(outside.conj().T @ outside)
+    count = min(int(np.count_nonzero(np.cumsum(squares) > len(state.Y))), HELD_OUT + len(columns) // 4)
+    chosen = select(state.Y @ turn[:, -count:].conj(), count).tolist() if count else []
+    return [sample for sample in chosen if sample not in columns]
 
 
 class _Checks:

@@ -14,7 +14,8 @@ from tdbcur_wrap.errors import warn
 GAP = 30
 # The share of the rows that a kind must have, and that may stray into a gap.
 CROWD, STRAYS = 0.02, 0.002
-# Rows below this share of the largest may be round-off. They are if no one mode holds half of their squared norm.
+# Rows below this share of the largest may be round-off. They are if they are the same in every sample, or if no
+# one mode holds half of their squared norm.
 NOISE = 1e-11
 
 
@@ -51,7 +52,7 @@ def _is_compact(logs: Array) -> bool:
 
 def _is_smooth(values: Array) -> bool:
     squares = np.linalg.svdvals(values) ** 2
-    return bool(min(values.shape) > 3 and squares[0] > squares.sum() / 2)
+    return bool(min(values.shape) > 3 and squares[0] > squares.sum() / 2 and (values != values[:, :1]).any())
 
 
 def _message(name: str | None, rows: Index, count: int, size: float, largest: float, error: float) -> str:

@@ -25,7 +25,8 @@ def guide_rows(
     calls : list of (float, float)
         The t and dt of each call of the row hook that is about to be made.
     states : array of shape (len(calls), n, r)
-        The sampled columns at each call, read-only. With workers, `states[i]` is fetched when it is indexed.
+        The sampled columns at each call, read-only. With workers, `states[i]` is fetched when it is indexed. For
+        projected rows they are examples that serve every call, and the array is broadcast along its first axis.
     params : mapping of arrays of shape (r, ...)
         Their parameters.
 
@@ -239,8 +240,8 @@ def filled_rows(
 def rebuilt_columns(t: float, dt: float, state: Array, params: Mapping[str, Array], y0_shape: Any) -> Any:
     """The column hook for samples that start from the factors.
 
-    Such a state may be a little out of range, so this hook should not test it. Validation samples never come here, and
-    the column hook is compared with the rows once in each window.
+    Such a state may be a little out of range, so this hook should not test it. Validation samples never come here.
+    The columns of projected rows do, but the column hook takes a step of theirs in each window.
 
     Parameters
     ----------

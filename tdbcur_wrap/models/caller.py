@@ -11,7 +11,7 @@ import numpy as np
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.scheme import Tableau
-from tdbcur_wrap.base.arrays import Array, Index, read_only
+from tdbcur_wrap.base.arrays import Array, Index, read_only, repeated
 from tdbcur_wrap.errors import HookError, NonFiniteError
 from tdbcur_wrap.hooks.binding import PLUGIN_HOOKS, direct
 from tdbcur_wrap.linalg.sparsity import Sparsity
@@ -195,7 +195,7 @@ class Caller(Solver):
         if guidance is not None:
             if not isinstance(guidance, list | tuple) or len(guidance) != len(calls):
                 raise HookError(f"guide_rows was given {len(calls)} calls. Return a list with the guidance for each.")
-            self.meter.column_entries += states.size
+            self.meter.column_entries += states[0].size if repeated(states) else states.size
         return replace(make_patch(rows, self._row_indices("guide_rows", read)), guidance=guidance or ())
 
     def cross(self, t: float, U: Array, S: Array, Y: Array, rows: Index, columns: Index) -> tuple[Array, Array]:

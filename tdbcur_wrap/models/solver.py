@@ -32,9 +32,10 @@ class Solver:
     column_hook: ClassVar[str]  # all that whole samples need
     row_hook: ClassVar[str] = ""  # what windows need too, with the `reach_hooks`
     reach_hooks: ClassVar[tuple[str, ...]] = ("adjacency",)
+    meant_hooks: ClassVar[tuple[str, ...]] = ()  # with no row hook: those that it is a mistake to have left unmarked
     excluded: ClassVar[frozenset[str]]  # hooks that it must not have
     advice: ClassVar[str]  # for a solver that has one of them
-    methods: ClassVar[Mapping[str, str]] = {}  # what serves "windowed" and "classic", by its name in `RECIPES`
+    methods: ClassVar[Mapping[str, str]] = {}  # what serves "windowed", "classic" or "projected", from `RECIPES`
     refusals: ClassVar[Mapping[str, str]] = {}  # what it cannot be asked for, and the error's message
 
     def __init_subclass__(cls) -> None:
@@ -84,7 +85,11 @@ def kind_of(solver: object, *, need_rows: bool = False) -> Any:
         raise HookError(
             f"{label(solver)} implements only one of solve_columns and reduce_solves. Give both, or neither."
         )
-    needed = (kind.column_hook, kind.row_hook, *kind.reach_hooks) if need_rows else (kind.column_hook,)
+    needed = (
+        (kind.column_hook, kind.row_hook, *kind.reach_hooks) if need_rows and kind.row_hook else (kind.column_hook,)
+    )
+    if need_rows and not kind.row_hook and unmarked(solver, kind.meant_hooks):
+        needed += kind.meant_hooks
     present = {*hooks, "adjacency"} if "guide_rows" in hooks else hooks
     if missing := tuple(name for name in needed if name not in present):
         raise HookError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.markers import marked
-from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.arrays import Array, repeated
 from tdbcur_wrap.errors import InputError, MovingMarker
 from tdbcur_wrap.results.lowrank import shaped
 
@@ -24,7 +24,9 @@ def around_unused(layout: Layout, name: str, hook: Hook, given: dict[str, Any]) 
         return None
     own = given | {key: _with(given[key], read, marks) for key in ("state", "new") if key in given}
     if name == "guide_rows":
-        own["states"] = np.array([_with(given["states"][i], read, marks) for i in range(len(given["calls"]))])
+        states, calls = given["states"], len(given["calls"])
+        marked_states = np.array([_with(states[i], read, marks) for i in range(1 if repeated(states) else calls)])
+        own["states"] = np.broadcast_to(marked_states, (calls, *marked_states.shape[1:]))
     if name == "reduce_solves":
         return _reduced(layout, hook, own)
     if name == "rhs_cross":

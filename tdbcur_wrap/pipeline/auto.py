@@ -13,9 +13,10 @@ from tdbcur_wrap.methods.regression.fit import Fit
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.models.kinds.sealed import FINE
 from tdbcur_wrap.pipeline.fitting import Fitting
+from tdbcur_wrap.pipeline.recipes import RECIPES
 from tdbcur_wrap.pipeline.request import Settings
 from tdbcur_wrap.pipeline.run import Answer, Run
-from tdbcur_wrap.pipeline.windows import RECIPES, windows_for
+from tdbcur_wrap.pipeline.windows import windows_for
 from tdbcur_wrap.stepping.setup import Setup
 
 # With more inputs than this, a fit is tried only if the validation samples lie in a few modes.

@@ -27,17 +27,18 @@ def strictness(setup: Setup, norm: ErrorNorm, reached: History | None) -> float:
     return float(min(found + [point.strictness for point in (reached.points if reached else ())]))
 
 
-def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: float) -> str:
+def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: float) -> tuple[str, bool]:
+    """The message, and whether it puts the fault in the rows."""
     model, at = setup.model, f"after t = {t:.6g}"
     if tol < NEAR_ROUND_OFF * np.finfo(model.dtype).eps:
         return (
             f"tol = {tol:g} is out of reach {at}. Round-off is the likely cause, as it is near the state's precision."
-        )
+        ), False
     if (loosest := getattr(setup.solver, "_loosest_solve", None)) and loosest[1] > tol / 100:
         return (
             f"tol = {tol:g} is out of reach {at}. The likely cause is that {loosest[0]} stops at rtol = "
             f"{loosest[1]:g}, which leaves noise in every sample. Give it an rtol of {tol / 1000:.0e} or less."
-        )
+        ), False
     count = int(np.clip(PER_MODE * exhausted.rank, LEAST_COLUMNS, MOST_COLUMNS))
     count = min(count, max(MOST_BYTES // (model.size * model.dtype.itemsize), 2 * HELD_OUT), model.samples.count)
     when, distance, rank = _hardest_time(setup, _some(setup, count), t, tol, norm)
@@ -45,15 +46,15 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
         return (
             f"The ensemble has no low rank: at t = {when:.6g}, {count - HELD_OUT} samples leave others {distance:.1e} "
             f"from their span, against tol = {tol:g}. It needs rank {max(exhausted.rank, rank)} or more {at}."
-        )
+        ), False
     shown = f"The samples have a rank of about {rank} at tol = {tol:g}, but "
     if exhausted.unstable or exhausted.rank > USUAL_EXCESS * rank + SPARE:
         poor = f"the rows are unstable or inaccurate {at}, even at rank {exhausted.rank}."
-        return f"{shown}{poor} {model.causes_of_poor_rows}"
+        return f"{shown}{poor} {model.causes_of_poor_rows}", True
     return (
         f"{shown}with {model.size:,} unknowns and {model.samples.count:,} samples, rows at rank {exhausted.rank} would "
         "take too much work or memory to gain."
-    )
+    ), False
 
 
 def _some(setup: Setup, count: int) -> Index:

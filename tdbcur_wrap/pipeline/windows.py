@@ -1,42 +1,30 @@
 """The route through `loop`: put together the method, the estimator and the controller that serve a model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.arguments.error_norm import STATE, ErrorNorm
+from tdbcur_wrap.arguments.error_norm import STATE
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import may_hold
-from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost, require_room
-from tdbcur_wrap.controllers.draft_cost import DraftCost
-from tdbcur_wrap.controllers.fixed import FixedRank
-from tdbcur_wrap.controllers.steering import LIMIT, Steering
-from tdbcur_wrap.controllers.tolerance import Tolerance
+from tdbcur_wrap.controllers.cost import RESTORE_POINTS, require_room
 from tdbcur_wrap.errors import NoLowRank
-from tdbcur_wrap.estimators.held_out import HeldOut
-from tdbcur_wrap.estimators.reference import Reference
-from tdbcur_wrap.estimators.validation import Unchecked, Validation, validation_for
+from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.selection import leverage
-from tdbcur_wrap.loop import Controller, Loop, Method
-from tdbcur_wrap.methods.classic import Classic, ClassicMethod
-from tdbcur_wrap.methods.coupled import CoupledMethod
-from tdbcur_wrap.methods.coupled_implicit import CoupledSchemeMethod
-from tdbcur_wrap.methods.own_code import OwnCode
-from tdbcur_wrap.methods.projected import rows
-from tdbcur_wrap.methods.projected.method import ProjectedMethod
-from tdbcur_wrap.methods.windowed import Windowed, WindowedMethod
+from tdbcur_wrap.loop import Loop
 from tdbcur_wrap.models.initial import newest
 from tdbcur_wrap.models.unused import require_no_marker
 from tdbcur_wrap.pipeline.causes import cause, strictness
+from tdbcur_wrap.pipeline.recipes import RECIPES, first_recipe, make_loop, other_recipe
 from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.results.lowrank import shaped
 from tdbcur_wrap.results.record import Course
+from tdbcur_wrap.stepping.runs import march_quickly
 from tdbcur_wrap.stepping.setup import Setup
 
 # With no more samples or unknowns than this, an ensemble is merely small, and is run in full with no warning.
@@ -50,36 +38,6 @@ MARKER_SAMPLES = 2
 REMEDY = "Loosen tol, shorten t_span, narrow the parameters' range, give rank=, or call solve_full on fewer samples."
 
 
-@dataclass(frozen=True)
-class Recipe:
-    method: Callable[[Any, Setup, int], Method]  # from its options and the seed
-    estimator: Callable[[Setup, int, int, float], Unchecked] = Validation  # from witnesses, the seed and tol
-    options: type[Windowed] | type[Classic] = Windowed
-    modes_per_column: int = 1
-    drafts: bool = False  # whether held-out columns test a window before every sample takes it
-
-
-def _stepwise(method: type[ClassicMethod], estimator: Callable[..., Unchecked]) -> Recipe:
-    return Recipe(lambda options, setup, _: method(options, setup.stepper), estimator, Classic)
-
-
-def _projected(reduce: Callable[[rows.Bases], rows.Rows]) -> Recipe:
-    """Its bases hold the columns at every step, so they have about twice as many modes."""
-    return Recipe(partial(ProjectedMethod, reduce), partial(Validation, spot_checks=False), Windowed, 2, drafts=True)
-
-
-# A kind of solver names those that can serve it, in its `methods`.
-RECIPES = {
-    "windowed": Recipe(lambda options, setup, _: WindowedMethod(options, setup.stepper, OwnCode(setup))),
-    "classic": _stepwise(ClassicMethod, Validation),
-    "coupled": _stepwise(CoupledMethod, partial(Reference, CoupledMethod)),
-    "coupled scheme": _stepwise(CoupledSchemeMethod, partial(Reference, CoupledSchemeMethod)),
-    "projected residual": _projected(rows.reduce_residual),
-    "projected solves": _projected(rows.reduce_solves),
-    "projected scheme": _projected(rows.reduce_scheme),
-}
-
-
 def in_windows(run: Run) -> Answer:
     return windows_for(run)()
 
@@ -91,36 +49,24 @@ def windows_for(run: Run) -> Callable[[], Answer]:
     require_room(setup, min(settings.rank or 1, setup.full_rank), RESTORE_POINTS if settings.tol else 1)
     run.check(rows=True)
     run.setup.model.require(asked := "classic" if settings.method == "classic" else "windowed")
-    recipe, options = RECIPES[run.setup.model.methods[asked]], settings.options
-    options = options if isinstance(options, recipe.options) else recipe.options(extra_rows=options.extra_rows)
-    settings = replace(settings, method=recipe.options.__name__.lower(), options=options)
-    return partial(_through_loop, run, recipe, settings)
+    run.setup.model.require("tol" if settings.tol else "rank")
+    methods, options = run.setup.model.methods, settings.options
+    kind = RECIPES[methods.get(asked) or methods["projected"]].options
+    options = options if isinstance(options, kind) else kind(extra_rows=options.extra_rows)
+    return partial(_through_loop, run, asked, replace(settings, method=kind.__name__.lower(), options=options))
 
 
-def _make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm) -> Loop:
-    options, tol = settings.options, settings.tol_left(setup.tol_used)
-    method = recipe.method(options, setup, settings.seed)
-    estimator = (
-        recipe.estimator(setup, settings.witnesses, settings.seed, tol or 0) if settings.witnesses else Unchecked(setup)
-    )
-    controller: Controller = FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds)
-    if tol:
-        estimator = (
-            HeldOut(setup, estimator, LIMIT * tol, DraftCost(setup).require_gain) if recipe.drafts else estimator
-        )
-        steering = Steering(setup.clock, tol, options.extra_rows, method.longest_window(1), recipe.drafts, norm)
-        controller = Tolerance(steering, Cost(setup, estimator.side_columns, recipe.modes_per_column))
-    return Loop(setup, method, estimator, controller)
-
-
-def _through_loop(run: Run, recipe: Recipe, settings: Settings) -> Answer:
+def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
+    """A run that gives up is tried again without the default bound on the spread, and then with any other rows."""
     run.resume(settings.described())
     if run.latest.done is not None:
         return run.fall_back(run.latest.reason)
     setup, tol, fits = run.setup, settings.tol or 0, may_hold(run.setup.full_bytes)
+    first = setup.model.methods[asked] if run.latest.history else None  # a checkpoint of format 2 knew no other
+    run.latest = replace(run.latest, tried=run.latest.tried or (first or first_recipe(setup, asked, settings),))
     while True:
-        relaxed = run.latest.relaxed
-        loop = _make_loop(setup, recipe, settings, STATE if relaxed else settings.norm)
+        relaxed, tried = run.latest.relaxed, run.latest.tried
+        loop = make_loop(setup, RECIPES[tried[-1]], settings, STATE if relaxed else settings.norm)
         try:
             history = _run_loop(run, loop)
         except NoLowRank as error:
@@ -130,27 +76,32 @@ def _through_loop(run: Run, recipe: Recipe, settings: Settings) -> Answer:
             return replace(answer, dropped=relaxed, tested=_tested(setup, settings, history.kept[-1]))
         if fits and setup.full_rank <= SMALL_ENSEMBLE:
             return run.fall_back("")
-        if relaxed or settings.relative_to or strictness(setup, settings.norm, reached) >= (BINDING if fits else 1):
+        t, norm = reached.now.t if reached else setup.clock.start, settings.norm
+        so_far = _so_far(loop, settings, reached) if reached and not fits else None
+        if not (relaxed or settings.relative_to) and strictness(setup, norm, reached) < (BINDING if fits else 1):
+            run.latest = Saved(relaxed=True, tried=tried)
+            continue
+        reason, low_rank = cause(setup, tol, norm if settings.relative_to else STATE, exhausted, t)
+        if not (other := other_recipe(setup, asked, tried)) or (fits and not low_rank):
             break
-        run.latest = Saved(relaxed=True)
-
-    t = reached.now.t if reached else setup.clock.start
-    so_far = _so_far(loop, settings, reached) if reached and not fits else None
-    reason = cause(setup, tol, settings.norm if settings.relative_to else STATE, exhausted, t)
+        run.latest = Saved(relaxed=relaxed, tried=(*tried, other))
     if not fits:
         raise run.out_of_reach(reason, REMEDY, so_far, t, exhausted.rank)
+    setup.runs.task = march_quickly if RECIPES[tried[-1]].quick else setup.runs.task
     return run.fall_back(reason)
 
 
 def _run_loop(run: Run, loop: Loop) -> History:
-    setup, clock, relaxed = run.setup, run.setup.clock, run.latest.relaxed
+    setup, clock = run.setup, run.setup.clock
 
     def report(history: History) -> None:
         now = history.now
         _review_markers(setup, now.t)
         _review_steps(setup, run.latest.history or history, history)
         note = f"t = {now.t:.4g}, rank {now.state.rank}"
-        run.report(Saved(history, loop.controller.state, relaxed=relaxed), clock.share(clock.start, now.t), note)
+        run.report(
+            replace(run.latest, history=history, control=loop.controller.state), clock.share(clock.start, now.t), note
+        )
 
     loop.controller.state = run.latest.control or loop.controller.state
     with run.saving():

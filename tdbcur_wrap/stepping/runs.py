@@ -24,12 +24,13 @@ class Runs:
         self._ahead: tuple[float, Index, Callable[[], list[Any]]] | None = None
         self.states: dict[float, dict[int, Array]] = {}
         self.awaited: set[float] = set()  # times whose states are held until the run has passed them
+        self.task: Task = Stepper.march_columns  # how samples are taken through steps, by default
         self.remembered = NO_INDICES  # samples whose whole runs leave their states at those times
 
     def march(self, samples: Index, state: Array, start: float, stop: float, task: Task | None = None) -> Array:
         """Take whole samples from any `state` (n, k). Nothing is held."""
         while len(samples) and (steps := self._clock.steps(start, STEPS_AT_ONCE, stop)):
-            state = joined(self.stepper.pool.over(task or Stepper.march_columns, samples, state, steps))
+            state = joined(self.stepper.pool.over(task or self.task, samples, state, steps))
             start = self._clock.after(start, len(steps))
         return state
 
@@ -91,6 +92,19 @@ class Runs:
             (_, sent, parts), self._ahead = self._ahead, None
             self.put(sent, t, joined(parts()))
         return np.array([j for j in samples.tolist() if j not in self.states.get(t, ())], np.intp)
+
+
+def march_quickly(stepper: Stepper, samples: Index, state: Array, steps: list[Step], checked: bool = True) -> Array:
+    """By the solver's short cut, if it has one. That makes a random field once, and none of the solver's own checks.
+
+    If the march is to be `checked`, the solver's own code takes the last step.
+    """
+    model = stepper.model
+    if not model.rebuilds or (stepper.long and "march_columns" in model.marches):
+        return stepper.march_columns(samples, state, steps)
+    quick, own = steps[: len(steps) - checked], steps[len(steps) - checked :]
+    state = _march_rebuilt(stepper, samples, state, quick) if quick else state
+    return stepper.march_columns(samples, state, own) if own else state
 
 
 def _march_rebuilt(stepper: Stepper, samples: Index, state: Array, steps: list[Step]) -> Array:

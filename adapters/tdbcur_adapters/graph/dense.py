@@ -69,6 +69,12 @@ class Dense:
         """Rows on which the columns' argument can be fitted, from the `first` call of a window to the `last`."""
         return np.sort(pivots(np.hstack([first, last]))[1])
 
+    def picks_from_examples(self, G: Array, least: float) -> Index:
+        """As many as `G` has directions above the share `least`. Any more would be scattered at random."""
+        U, sizes, _ = np.linalg.svd(inexact(G), full_matrices=False)
+        U = U[:, : max(1, min(np.count_nonzero(sizes > least * sizes[0]), 2 * G.shape[1] // 3))]
+        return self.picks(U, U[:, :0])
+
     def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Function:
         G = inexact(G)
         precision = np.finfo(G.dtype)
@@ -113,6 +119,9 @@ class Extreme(Dense):
         own, shared = (min(count, self._size) for count in (max(1, CANDIDATES // lows.shape[1]), CANDIDATES))
         nearest = np.argpartition(lows, own - 1, axis=0)[:own]
         return np.union1d(nearest, np.argpartition((lows - lows.min(axis=0)).mean(axis=1), shared - 1)[:shared])
+
+    def picks_from_examples(self, G: Array, least: float) -> Index:
+        return self.picks(G, G[:, :0])
 
     def fit(self, G: Array, AG: Array, picks: Index, rows: Index) -> Function:
         return self._find

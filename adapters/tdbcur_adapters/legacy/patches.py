@@ -8,6 +8,7 @@ import numpy as np
 
 from tdbcur_adapters.arguments import choice, function, listed, mapping, whole
 from tdbcur_adapters.errors import warn
+from tdbcur_adapters.graph.guide import are_examples
 from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.corners import CornerFit, fit, inner_rows
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
@@ -149,7 +150,7 @@ class Patches:
         self, rows: Index, calls: list[tuple[float, float]], states: Array, params: Params, y0_shape: Any
     ) -> tuple[Index, list[CornerFit]] | None:
         fields = Fields(y0_shape)
-        inner = inner_rows(self._kernel, fields, rows) if self._fits_corners else None
+        inner = inner_rows(self._kernel, fields, rows) if self._fits_corners and not are_examples(states) else None
         if inner is None:
             return None
         known = np.union1d(rows, inner)

@@ -1,28 +1,25 @@
-"""A projected window that can be tried on a few samples before all of them are taken through it.
+"""A projected window of steps that solve a system.
 
 A column is dear, and so is the pass over all the samples. So nothing here is computed until it is asked for.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.arguments.error_norm import of_columns
 from tdbcur_wrap.base.arrays import Array, Index
-from tdbcur_wrap.history import Plan
 from tdbcur_wrap.linalg.cur import Rebuilt
-from tdbcur_wrap.linalg.factors import Factors, from_basis, rank_for, round_off, scaled
+from tdbcur_wrap.linalg.factors import round_off, scaled
 from tdbcur_wrap.linalg.projection import Basis, factor_entries
 from tdbcur_wrap.linalg.selection import select
-from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, Columns, TooLong, Track, tracks_from
 from tdbcur_wrap.methods.projected.everyone import Passed, Watch, second_differences, take_all
+from tdbcur_wrap.methods.projected.proposal import Proposal
 from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.projected.snapshots import MOST_MODES, Snapshots, fields_of
-from tdbcur_wrap.stepping.setup import Setup
 
 # The share of a window's accuracy that is cut from its bases. Less means more modes, and fewer columns.
 CUT = 0.12
@@ -31,29 +28,10 @@ MATRIX_ACCURACY = 0.02
 
 
 @dataclass(eq=False)
-class Draft:
-    """The window from `start`, whose results are wanted after each of its `legs`.
-
-    It stands in for the `Rebuilt` of the first leg: reading any field of that makes the pass over all the samples.
-    """
-
-    setup: Setup
+class Draft(Proposal):
     reduce: Callable[[Bases], Rows]
     source: Columns
-    start: Factors
-    legs: list[list[Step]]
-    plan: Plan
     inherited: Snapshots | None = None  # of the draft before, if this one only adds columns to it
-    later: dict[float, Rebuilt] = field(default_factory=dict)  # after the pass: the further legs, by their start
-
-    state = property(lambda self: self._first.state)
-    rows = property(lambda self: self._first.rows)
-    columns = property(lambda self: self._first.columns)
-    row_residual = property(lambda self: self._first.row_residual)
-
-    @cached_property
-    def steps(self) -> list[Step]:
-        return [step for leg in self.legs for step in leg]
 
     @cached_property
     def stops(self) -> Index:
@@ -62,15 +40,9 @@ class Draft:
 
     @cached_property
     def strictness(self) -> float:
-        """Of the plan's norm at the ends of the legs, as far as some typical columns show."""
         model, typical = self.setup.model, self.tracks(self.source.held_out([]), [])
         ends = (np.array([track.states[stop] for track in typical]).T for stop in self.stops)
         return float(np.min([self.plan.norm.strictness(*of_columns(model.layout, end), model.dtype) for end in ends]))
-
-    @property
-    def accuracy(self) -> float:
-        """The plan's, relative to the state."""
-        return self.plan.accuracy and self.plan.accuracy * self.strictness
 
     @cached_property
     def snapshots(self) -> Snapshots:
@@ -112,7 +84,10 @@ class Draft:
     @cached_property
     def passed(self) -> Passed:
         """Every sample, taken through the window."""
-        watch = Watch.of(self.basis, self.snapshots.tracks, self.setup, self.source.seed) if self.accuracy else None
+        watch, stages = None, self.setup.stepper.stages
+        if self.accuracy:
+            known = np.array([self.basis.coefficients(each.states[stages::stages].T) for each in self.snapshots.tracks])
+            watch = Watch.of(self.basis, list(known.T), len(self.start.Y), self.source.seed)
         return take_all(self.setup.pool, self.reduced, self.left, self.start.Y, self.legs, watch)
 
     def second_differences(self, nudge: float) -> Array:
@@ -153,17 +128,12 @@ class Draft:
         self.inherited = None
         del self.snapshots, self.passed  # to free their memory
         passed.row_residual[samples_of(exact)] = 0
-        ends = (self._factors(passed.ends.pop(0), exact, stop) for stop in self.stops)
+        samples, truths = (
+            np.array(samples_of(exact), np.intp),
+            (np.array([each.states[stop] for each in exact]).T for stop in self.stops),
+        )
+        ends = (self.factors(self.basis, passed.ends.pop(0), samples, truth, CUT * self.accuracy) for truth in truths)
         return [Rebuilt(each, rows, columns, passed.row_residual) for each in ends]
-
-    def hand_on(self, results: list[Rebuilt]) -> Rebuilt:
-        """The first of `results`. The others are kept for `later`."""
-        self.later = {leg[0][0]: result for leg, result in zip(self.legs[1:], results[1:], strict=True)}
-        return results[0]
-
-    @cached_property
-    def _first(self) -> Rebuilt:
-        return self.hand_on(self.results())
 
     def _at_fixed_rank(self) -> Snapshots:
         """As many columns as the rank, and bases that reach well below the last of their singular values."""
@@ -174,21 +144,6 @@ class Draft:
         S = np.linalg.svdvals(scaled(final, layout.scale(final)))
         cut = max(CUT * min(float(S[-1] / (S[0] or 1)), 0.1), 100 * round_off(final))
         return Snapshots(layout, tracks, tracks, self.stops, cut)
-
-    def _factors(self, coefficients: Array, exact: list[Track], stop: int) -> Factors:
-        modes, scale, dtype = self.basis.modes, self.basis.scale, self.setup.model.dtype
-        if exact:
-            truth = np.array([track.states[stop] for track in exact]).T / scale
-            outside = truth - modes @ (modes.conj().T @ truth)
-            more = Span(len(modes), modes.dtype, CUT * self.accuracy * np.linalg.norm(coefficients) / 2)
-            more.add(outside - modes @ (modes.conj().T @ outside))
-            modes = np.hstack([modes, more.vectors])
-            coefficients = np.pad(coefficients, [(0, modes.shape[1] - len(coefficients)), (0, 0)])
-            coefficients[:, samples_of(exact)] = modes.conj().T @ truth
-        new = from_basis(modes, coefficients, scale)
-        rank = max(1, rank_for(new.S, CUT * self.accuracy)) if self.plan.accuracy else self.plan.rank
-        new, real = new.truncated(rank), np.finfo(dtype).dtype
-        return Factors(np.array(new.U, dtype), new.S.astype(real), np.array(new.Y, dtype), new.scale.astype(real))
 
 
 def samples_of(tracks: list[Track]) -> list[int]:

@@ -10,12 +10,10 @@ from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import Array, Index, joined
 from tdbcur_wrap.linalg.extremes import Beyond, beyond, both_ways, lively_cells
 from tdbcur_wrap.linalg.projection import Basis
-from tdbcur_wrap.methods.projected.columns import Track
 from tdbcur_wrap.methods.projected.rows import Rows
 from tdbcur_wrap.methods.sweeps import row_parts
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
 from tdbcur_wrap.sampling.samples import runs
-from tdbcur_wrap.stepping.setup import Setup
 from tdbcur_wrap.stepping.stepper import Stepper
 
 # Entries of the projected matrices in a block of samples, and the limits of a block. Larger ones leave the cache.
@@ -32,23 +30,21 @@ class Watch:
     modes: Array  # (directions, q)
     limits: Array  # the columns' greatest values
     steps: Index
+    last: int
 
     @classmethod
-    def of(cls, basis: Basis, tracks: list[Track], setup: Setup, seed: int) -> Self:
-        stages, rng = setup.stepper.stages, np.random.default_rng([seed, 1])
-        deviations = np.max([np.abs(each.states - tracks[0].states).max(axis=0) for each in tracks[:4]], axis=0)
-        cells = lively_cells(deviations / basis.scale[:, 0], setup.model.samples.count, rng)
-        values = (both_ways(each.states[stages::stages, cells].T / basis.scale[cells]) for each in tracks)
-        highest = next(values)
-        for each in values:
-            np.maximum(highest, each, out=highest)
-        modes = np.concatenate([basis.modes[cells], -basis.modes[cells]])
-        return cls(modes, highest.max(axis=1), highest.argmax(axis=1))
+    def of(cls, basis: Basis, known: list[Array], count: int, seed: int) -> Self:
+        """Given some columns' coefficients (q, k) at each step that is looked at, and the `count` of samples."""
+        some = (each[:, 1:4] - each[:, :1] for each in known[:: -max(1, len(known) // 4)])
+        deviations = np.abs(basis.modes @ np.hstack(list(some))).max(axis=1, initial=0)
+        modes = basis.modes[lively_cells(deviations, count, np.random.default_rng([seed, 1]))]
+        highest = np.array([both_ways(modes @ each).max(axis=1) for each in known])
+        return cls(np.concatenate([modes, -modes]), highest.max(axis=0), highest.argmax(axis=0), len(known) - 1)
 
     def beyond(self, states: list[Array], samples: Index) -> list[Beyond]:
-        """Given the coefficients of `samples` at first and after each step."""
+        """Given the coefficients of `samples` at each step that is looked at."""
         groups = ((step, np.flatnonzero(self.steps == step)) for step in np.unique(self.steps))
-        return [beyond((self.modes[own] @ states[i + 1]).real, self.limits[own], own, samples) for i, own in groups]
+        return [beyond((self.modes[own] @ states[i]).real, self.limits[own], own, samples) for i, own in groups]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +112,6 @@ def _advance(
         states, row_residual[block] = rows.march(stepper, left @ right[:, block], steps, samples[block])
         for end, stop in zip(ends, stops, strict=True):
             end[:, block] = states[stop]
-        found += watch.beyond(states, samples[block]) if watch else []
+        found += watch.beyond(states[1:], samples[block]) if watch else []
     huge = float(np.finfo(np.float32).max)
     return Passed(ends, np.nan_to_num(row_residual, nan=huge, posinf=huge), None, found)

@@ -1,4 +1,4 @@
-"""The method for steps that solve a system.
+"""The methods whose samples stay in the basis of a window: for steps that solve a system, and for explicit ones.
 
 A window runs on through kept times. Its bases, and any matrix that does not change, then serve them all.
 """
@@ -7,13 +7,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
-from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.arguments.clock import MOST_STEPS, Step
 from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, round_off
 from tdbcur_wrap.methods.projected.columns import Columns, TooLong
 from tdbcur_wrap.methods.projected.draft import Draft
+from tdbcur_wrap.methods.projected.explicit.columns import Groups
+from tdbcur_wrap.methods.projected.explicit.draft import StepDraft
 from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.stepping.setup import Setup
@@ -22,7 +24,7 @@ from tdbcur_wrap.stepping.setup import Setup
 class ProjectedMethod:
     def __init__(self, reduce: Callable[[Bases], Rows], options: Windowed, setup: Setup, seed: int) -> None:
         self._options, self._clock = options, setup.clock
-        self._given = setup, reduce, Columns(setup, options.memory, seed)
+        self._setup, self._given = setup, (reduce, Columns(setup, options.memory, seed))
         self._latest: Draft | None = None
 
     def longest_window(self, rank: int) -> int:
@@ -33,7 +35,7 @@ class ProjectedMethod:
         if before and t in before.later:
             return before.later.pop(t)
         legs = self._clock.legs(t, min(self._options.window, revision.longest))
-        self._latest = draft = Draft(*self._given, state, legs, plan)
+        self._latest = draft = Draft(self._setup, state, legs, plan, *self._given)
         if not plan.accuracy:
             return draft.hand_on(self._at_fixed_rank(state, legs, plan))
         if plan.accuracy < round_off(state.S) / 16:
@@ -45,7 +47,7 @@ class ProjectedMethod:
     def _at_fixed_rank(self, state: Factors, legs: list[list[Step]], plan: Plan) -> list[Rebuilt]:
         """The ensemble at the end of each leg. No draft is revised, so one that is too long is halved here."""
         try:
-            return Draft(*self._given, state, legs, plan).results()
+            return Draft(self._setup, state, legs, plan, *self._given).results()
         except TooLong:
             whole = len(legs) > 1
         units: Any = legs if whole else legs[0]
@@ -55,3 +57,32 @@ class ProjectedMethod:
         if whole:
             return first + second
         return [replace(second[0], row_residual=first[0].row_residual + second[0].row_residual)]
+
+
+class ProjectedSteps:
+    """It serves only `tol`, whose controller sets the length of each window."""
+
+    def __init__(self, options: Windowed, setup: Setup, seed: int) -> None:
+        self._setup, self._source = setup, Groups(setup, options.memory, seed)
+        self._latest: StepDraft | None = None
+
+    def longest_window(self, rank: int) -> int:
+        return MOST_STEPS
+
+    def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:
+        t, before = steps[0][0], self._latest
+        if before and t in before.later:
+            return before.later.pop(t)
+        if plan.accuracy < round_off(state.S) / 16:
+            raise NoLowRank(state.rank + 1)
+        self._latest = draft = StepDraft(
+            self._setup, state, self._setup.clock.legs(t, plan.revision.longest), plan, self._source
+        )
+        if (
+            before
+            and before.ends == draft.ends
+            and before.steps[0] == steps[0]
+            and draft.groups[: len(before.groups)] == before.groups
+        ):
+            draft.inherited = vars(before).get("snapshots")
+        return cast(Rebuilt, draft)

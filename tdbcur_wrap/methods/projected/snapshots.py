@@ -47,12 +47,12 @@ class Snapshots:
         self.cut, self.scale = cut, np.ones((layout.size, 1))
         if len(layout.slices) > 1:
             norms = np.max([layout.norms(track.states.T).max(axis=1) for track in tracks], axis=0)
-            self.scale = layout.spread(_positive(norms))
+            self.scale = layout.spread(positive(norms))
         sizes = np.maximum(self._sizes(typical), LATER_SHARE * self._sizes(tracks))
         for start, stop in pairwise([0, *stops + 1]):
             later = np.maximum.accumulate(sizes[start:stop][::-1])[::-1]
             sizes[start:stop] = np.maximum(sizes[start:stop], LATER_SHARE * later)
-        self.sizes, shares = _positive(sizes), np.ones(len(sizes))
+        self.sizes, shares = positive(sizes), np.ones(len(sizes))
         shares[stops] = max(1, len(sizes) / (4 * len(stops)))  # the results count as much as a quarter of the rest
         self._weights = np.sqrt(shares / shares.sum()) / self.sizes
         self._fields: Parts = [(rows, rows.stop - rows.start) for rows in fields_of(layout)] if shared else []
@@ -164,6 +164,6 @@ def _norms(columns: Array) -> Array:
     return Layout({None: (len(columns),)}).norms(columns)[0]
 
 
-def _positive(sizes: Array) -> Array:
+def positive(sizes: Array) -> Array:
     """With the least of the others for each zero."""
     return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1)

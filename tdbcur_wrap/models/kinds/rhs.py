@@ -22,7 +22,7 @@ from tdbcur_wrap.sampling.samples import Batch
 class RhsModel(Model):
     column_hook, row_hook = "rhs_columns", "rhs_rows"
     excluded, advice = frozenset({"step_columns", "step_rows"}), MIXED
-    methods = {"windowed": "windowed", "classic": "classic"}
+    methods = {"windowed": "windowed", "classic": "classic", "projected": "projected steps"}
     gives_slopes = True
 
     @classmethod

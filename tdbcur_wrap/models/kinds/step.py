@@ -10,7 +10,7 @@ MIXED = "That mixes the two kinds of solver. Keep either step_columns and step_r
 class StepModel(Model):
     column_hook, row_hook = "step_columns", "step_rows"
     excluded, advice = frozenset({"rhs_columns", "rhs_rows"}), MIXED
-    methods = {"windowed": "windowed", "classic": "classic"}
+    methods = {"windowed": "windowed", "classic": "classic", "projected": "projected steps"}
     refusals = {
         "an implicit scheme": "An implicit scheme needs a right-hand side, but this solver takes its own steps. Leave "
         "out scheme=, or give the right-hand side, as by Traced(rhs=...).",

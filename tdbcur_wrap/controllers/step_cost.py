@@ -1,0 +1,95 @@
+"""The work of projected windows of explicit steps, in floating-point operations of a matrix product.
+
+It sets the length of a window, and ends a run that is set to cost more than running every sample.
+"""
+
+import numpy as np
+
+from tdbcur_wrap.base.memory import may_hold
+from tdbcur_wrap.controllers.cost import FEW_COLUMNS, MOST_COLUMNS, WITH_NO_CHOICE, Cost
+from tdbcur_wrap.errors import NoLowRank
+from tdbcur_wrap.history import History, Plan
+from tdbcur_wrap.methods.projected.explicit.draft import StepDraft
+from tdbcur_wrap.methods.projected.explicit.long_steps import calls_in
+from tdbcur_wrap.stepping.setup import Setup
+
+# An entry of a whole sample in one call, an entry of the support in one of the row hook, and Python's part in a window.
+PER_ENTRY, PER_ROW, PER_WINDOW = 150, 60, 4e9
+# The algebra of a window, for each unknown, mode, and snapshot or row; and the snapshots that a column gives.
+ALGEBRA, SNAPSHOTS = 16, 8
+# The share of the full model's work that is spent before the growth of the work is extrapolated.
+TRIAL = 0.05
+# Up to so many modes, a run ends only if it would lose this much work, which takes some seconds.
+FEW_MODES, AT_STAKE = 200, 2e11
+# The most that the work is expected to grow from one window to the next.
+MOST_GROWTH = 4
+
+
+class StepCost(Cost):
+    def __init__(self, setup: Setup, side_columns: int) -> None:
+        super().__init__(setup, side_columns, 1)
+        self._full = PER_ENTRY * setup.work(setup.clock.edges[-1], setup.model.size).entries
+        self._spent, self._rates = 0.0, list[tuple[float, float]]()  # each at the middle of a window
+
+    def require_gain(self, history: History, plan: Plan, spent: float, steps: int) -> None:
+        """Only the columns can be judged before there is a draft.
+
+        The held-out distance falls as a power once they outnumber the inputs. Before that it may fall off a cliff.
+        """
+        setup, curve = self._setup, plan.revision.curve
+        self.require_room(plan.rank)
+        if not curve:
+            return
+        (count, ratio), most = curve[-1], min(max(setup.model.samples.count / 2, FEW_COLUMNS), MOST_COLUMNS)
+        earlier = [each for each in curve if 1.5 * each[0] <= count]
+        if (
+            earlier
+            and ratio > 2
+            and self._full > AT_STAKE / 5
+            and count >= max(FEW_COLUMNS, 1.5 * setup.points.shape[1])
+        ):
+            slope = max(np.log(earlier[-1][1] / ratio) / np.log(count / earlier[-1][0]), 0.1)
+            if count * ratio ** (1 / slope) > 2 * most:
+                raise NoLowRank(count)
+
+    def require_pass(self, draft: StepDraft) -> None:
+        """Raise unless the rest of the run, from a `draft` that has passed, looks cheaper than every sample."""
+        clock, modes, columns = self._setup.clock, draft.stacked.rank, len(draft.samples) / len(draft.start.Y)
+        done, share = clock.position(draft.steps[0][0]) / clock.total, len(draft.steps) / clock.total
+        expected = rate = (work := sum(self._works(draft))) / share
+        self._rates = [each for each in self._rates if each[0] < done]
+        if modes > FEW_MODES or (self._spent + work > TRIAL * self._full and self._rates):
+            middle = done + share / 2
+            before = min(self._rates or [(0.0, 0.0)], key=lambda each: abs(each[0] - middle / 2))
+            expected += max(rate - before[1], 0) / max(middle - before[0], share / 2) * (1 - done - share) / 2
+        most = self._full * (1 - columns * done) * (1 if may_hold(self._setup.full_bytes) else WITH_NO_CHOICE)
+        if (expected + columns * self._full) * (1 - done) > most + AT_STAKE * (modes <= FEW_MODES):
+            raise NoLowRank(modes)
+        self._spent += work
+        self._rates.append((done + share / 2, rate))
+
+    def next_window(self, draft: StepDraft) -> tuple[int, float]:
+        """The steps that balance the work of a draft with that of the rows; and this window's work for each step.
+
+        Only the modes beyond the rank at one time grow with the length of the window.
+        """
+        (drafting, marching), rows, before = self._works(draft), draft.reduced, draft.plan.revision.rate
+        rate = (drafting + marching) / len(draft.steps)
+        some = np.nan_to_num(draft.passed.ends[-1][:, :1024])
+        squares = np.linalg.svdvals(some)[::-1] ** 2 / some.shape[1]
+        share = float(np.clip(1 - np.count_nonzero(np.cumsum(squares) > draft.cut**2) / draft.stacked.rank, 0.05, 0.9))
+        marching *= np.clip(rate / (before or rate), 1, MOST_GROWTH) * (
+            2 * rows.products / self._per_call(draft) if rows.whole else 1
+        )
+        stretch = float(np.clip(np.sqrt(drafting * (1 - share) / (2 * share * marching)), 0.5, 2))
+        return max(round(stretch * len(draft.steps)), *map(len, draft.legs[1:]), 1), rate
+
+    def _works(self, draft: StepDraft) -> tuple[float, float]:
+        """What the window costs whatever its length, and the pass over the samples."""
+        setup, modes = self._setup, draft.stacked.rank
+        drafting = PER_WINDOW + ALGEBRA * setup.model.size * modes * (SNAPSHOTS * len(draft.samples) + 4 * modes)
+        return drafting, len(draft.start.Y) * calls_in(draft.schedule) * setup.stepper.stages * self._per_call(draft)
+
+    def _per_call(self, draft: StepDraft) -> float:
+        rows = draft.reduced
+        return 2 * rows.products + (PER_ENTRY if rows.whole else PER_ROW) * len(rows.patch.support)

@@ -1,0 +1,194 @@
+"""A projected window of explicit steps. Nothing here is computed until it is asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from tdbcur_wrap.arguments.error_norm import of_columns
+from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.linalg.cur import Rebuilt
+from tdbcur_wrap.linalg.projection import Basis
+from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, TooLong
+from tdbcur_wrap.methods.projected.everyone import Passed, Watch
+from tdbcur_wrap.methods.projected.explicit import long_steps
+from tdbcur_wrap.methods.projected.explicit.bases import Stack, StackedBasis, StackedSnapshots, stacks_of
+from tdbcur_wrap.methods.projected.explicit.columns import GROUP, Group, Groups, one_step
+from tdbcur_wrap.methods.projected.explicit.everyone import Journey
+from tdbcur_wrap.methods.projected.explicit.families import by_size, families
+from tdbcur_wrap.methods.projected.explicit.long_steps import Increment, Schedule, trajectory
+from tdbcur_wrap.methods.projected.explicit.rows import StepRows, reduce_steps
+from tdbcur_wrap.methods.projected.proposal import Proposal
+from tdbcur_wrap.methods.projected.snapshots import MOST_MODES, fields_of
+
+# The error of the extreme columns, over the window's accuracy, that shows the rows to be unstable.
+UNSTABLE = 10
+# The share of the trial's samples that a schedule must suit. Any like the others are taken again with shorter steps.
+SUITED = 0.92
+# How far a sample may move, over the window's accuracy, when it is taken again with shorter steps.
+SETTLED = 3
+# The times in a window at which the samples are ranked.
+LOOKS = 12
+# The share of the cut of the basis at which a result is cut in turn.
+RESULT_CUT = 0.25
+
+
+class Trial(NamedTuple):
+    """Some columns taken through the window in short steps. Their errors at its end are over its accuracy."""
+
+    increment: Increment
+    states: dict[int, Array]  # by the steps taken
+    edge: float  # of the extreme columns
+    inside: float  # of the random ones
+    own: float  # of those held out, from their true states
+    total: float  # and from the ensemble's
+
+
+@dataclass(eq=False)
+class StepDraft(Proposal):
+    source: Groups
+    inherited: StackedSnapshots | None = None  # of an earlier draft of this window
+    rare: tuple[int, ...] = ()  # samples that have been run in full, to replace their rows
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        first, pinned, more = self.source.first, self.plan.pinned, self.plan.revision.columns
+        parts = [j for j in pinned if j not in (*first, *more)], list(more)
+        return [first, *(part[i : i + GROUP] for part in parts for i in range(0, len(part), GROUP))]
+
+    @cached_property
+    def samples(self) -> list[int]:
+        """The columns."""
+        return [j for group in self.groups for j in group]
+
+    @cached_property
+    def held(self) -> tuple[Index, Array, Array]:
+        """The samples that test the columns, and their true first and last states. With none left, the first group."""
+        samples = self.source.held_out(self.samples)
+        samples = samples if len(samples) else np.array(self.source.first)
+        return samples, self.source.at(samples, self.steps[0][0]), self.source.at(samples, self.ends[-1])
+
+    @cached_property
+    def strictness(self) -> float:
+        model = self.setup.model
+        return float(self.plan.norm.strictness(*of_columns(model.layout, self.held[2]), model.dtype).min())
+
+    @property
+    def cut(self) -> float:
+        return self.plan.revision.cut * self.accuracy
+
+    @cached_property
+    def snapshots(self) -> StackedSnapshots:
+        snapshots, shared = self.inherited, self.plan.revision.shared
+        if not snapshots or snapshots.floor > self.cut / 1.9 or (shared and snapshots.stacks != self.all_shared):
+            layout, (before, after) = self.setup.model.layout, one_step(self.setup, self._group(0), self.steps)
+            stacks = self.all_shared if shared else stacks_of(families(fields_of(layout), before, after))
+            snapshots = StackedSnapshots(layout, stacks, self._group(0), self.held[2], after - before, self.cut / 4)
+        self.inherited = None
+        while snapshots.groups < len(self.groups):
+            snapshots.add(self._group(snapshots.groups))
+        return snapshots
+
+    @property
+    def all_shared(self) -> list[Stack]:
+        """The stacks in which all the fields of one size share their modes."""
+        return stacks_of(by_size(fields_of(self.setup.model.layout)))
+
+    @cached_property
+    def stacked(self) -> StackedBasis:
+        if (basis := self.snapshots.basis(self.cut)).rank > MOST_MODES:
+            raise TooLong(basis.rank)
+        return basis
+
+    @cached_property
+    def basis(self) -> Basis:
+        return self.stacked.whole()
+
+    @cached_property
+    def left(self) -> Array:
+        return self.stacked.coefficients(self.start.scale * self.start.U * self.start.S)
+
+    def distance(self, basis: StackedBasis) -> float:
+        """Of the held-out samples from `basis`, over the window's accuracy."""
+        errors = (self.snapshots.error(basis.lift(basis.coefficients(each)), each) for each in self.held[1:])
+        return max(errors) / self.accuracy
+
+    @cached_property
+    def reduced(self) -> StepRows:
+        groups, per_mode = [*self.source.kept.values()], self.plan.revision.rows_per_mode
+        return reduce_steps(self.setup.stepper, self.stacked, self.steps, per_mode, groups, self.cut)
+
+    @cached_property
+    def trial(self) -> Trial:
+        fine = long_steps.fine_schedule(self._breaks, self.setup.stepper.stages)
+        trial = self._tried(fine)
+        if max(fine) > 1 and not (trial.inside <= 1 and trial.edge <= UNSTABLE):  # its long steps may be at fault
+            return self._tried([1] * len(self.steps))
+        return trial
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        trial, fields = self.trial, len(self.stacked.pieces)
+
+        def gap(gaps: Array) -> float:
+            squares = np.sort(np.einsum("ij,ij->j", gaps, gaps.conj()).real)[: int(SUITED * gaps.shape[1])]
+            return float(np.nan_to_num(np.sqrt(squares.mean() / fields), nan=np.inf))
+
+        per_step = self.plan.long_steps * self.strictness / len(self.steps)
+        return long_steps.chosen(trial.increment, trial.states, self._breaks, gap, per_step, self.plan.revision.stride)
+
+    @cached_property
+    def passed(self) -> Passed:
+        """Its `row_residual` says how unusual each sample's coefficients are."""
+        marks = [each for each in accumulate(self.schedule) if each in self.trial.states]
+        looks = tuple(marks[i] for i in np.unique(np.linspace(0, len(marks) - 1, LOOKS).astype(int)))
+        known = [self.trial.states[each] for each in looks]
+        watch = Watch.of(self.basis, [np.nan_to_num(each) for each in known], len(self.start.Y), self.source.seed)
+        journey = Journey(self.setup.pool, self.reduced, self.left, self.start.Y, self._stops)
+        return journey.take_all(self.schedule, watch, looks, self.stacked.sizes, SETTLED * self.accuracy)
+
+    def results(self) -> list[Rebuilt]:
+        passed, rows, columns, found = self.passed, self.reduced.patch.rows, np.sort(self.samples), []
+        basis, exact, cut = self.basis, np.union1d(columns, self.rare).astype(np.intp), RESULT_CUT * self.cut
+        del self.snapshots, self.passed, self.trial  # to free their memory
+        self.source.kept.clear()
+        passed.row_residual[exact] = 0
+        residual = passed.row_residual * self.cut**2 / (len(basis.sizes) * len(self.start.Y) * len(self.legs))
+        for t in self.ends:  # the columns have been run to the last of these only
+            own = exact if t == self.ends[-1] else np.array([*self.rare, *self.plan.pinned], np.intp)
+            state = self.factors(basis, np.nan_to_num(passed.ends.pop(0)), own, self.source.at(own, t), cut)
+            found.append(Rebuilt(state, rows, columns, residual))
+        return found
+
+    @cached_property
+    def _stops(self) -> list[int]:
+        return list(accumulate(map(len, self.legs)))
+
+    @cached_property
+    def _breaks(self) -> list[int]:
+        """No long step passes a kept time, or a change of dt."""
+        steps = self.steps
+        return sorted({*self._stops, *(i for i in range(1, len(steps)) if steps[i][1] != steps[i - 1][1])})
+
+    def _group(self, number: int) -> Group:
+        return self.source.group(self.groups[number], number, self.steps)
+
+    def _tried(self, fine: Schedule) -> Trial:
+        """The trial also has some further columns. They are unusual samples, so some are among the stiffest."""
+        (held, before, after), first, basis, stepper = self.held, self._group(0), self.stacked, self.setup.stepper
+        others = np.array([*held, *self.samples[len(first.samples) :][-GROUP:]])
+        z = np.hstack(
+            [basis.coefficients(first.states[0]), basis.coefficients(before), self.left @ self.start.Y[others].T]
+        )
+        increment = self.reduced.increment(
+            stepper, stepper.model.samples.batch(np.concatenate([first.samples, held, others]))
+        )
+        states = trajectory(increment, fine, z)
+        ends = np.hsplit(
+            basis.lift(states[len(self.steps)]), [EDGE_COLUMNS, *(len(first.samples) + len(held) * np.arange(3))]
+        )
+        truths = *np.hsplit(first.states[-1], [EDGE_COLUMNS]), after, after
+        errors = [self.snapshots.error(ours, truth) / self.accuracy for ours, truth in zip(ends, truths, strict=False)]
+        return Trial(increment, states, *errors)
