@@ -24,6 +24,10 @@ NAMED = "netcdf", "hdf5", "modflow"
 FORMATS = "text", "npy", "raw", "fortran", *NAMED
 # The formats for which an option has a meaning.
 USED_BY = {"width": ("text",), "header": ("raw", "fortran"), "variable": ("text", *NAMED), "missing": ("text", *NAMED)}
+GIVE_MISSING = (
+    "give the program missing=nan, so that cells with no data in any run stay out of the fit and the statistics, or "
+    "missing= a number to put in their place"
+)
 SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF\r\n": "hdf5", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
 
 
@@ -58,8 +62,8 @@ class Reader:
             raise InputError(f"fields is {fields!r}. Give a list of distinct names.")
         if variable is not None and (names or columns is not None or not isinstance(variable, str)):
             raise InputError(f"variable is {variable!r}. Give one name, and no fields or columns.")
-        if missing is not None and not (isinstance(missing, int | float | np.number) and np.isfinite(missing)):
-            raise InputError(f"missing is {missing!r}. Give a finite number.")
+        if missing is not None and not (isinstance(missing, int | float | np.number) and not np.isinf(missing)):
+            raise InputError(f"missing is {missing!r}. Give a finite number, or NaN for cells with no data.")
         header = None if header is None else _header(header, shape)
         if not isinstance(time, str):
             time = None if time is None else whole("time", time)
@@ -257,8 +261,7 @@ class Reader:
         if mask.any() and self.missing is None:
             raise InputError(
                 f"{plan.path} marks {mask.sum():,} of the {values.size:,} values{of} as missing, inactive or dry, "
-                f"such as {np.ma.getdata(values)[mask][0]:g}. If it should, give missing=, the value to put in their "
-                "place."
+                f"such as {np.ma.getdata(values)[mask][0]:g}. If it should, {GIVE_MISSING}."
             )
         for marker, where in undeclared(values).items() if np.isnan(list(declared)).all() else ():
             if self.missing is not None:
@@ -267,8 +270,8 @@ class Reader:
                 self._warned_of.add(marker)
                 warn(
                     f"{plan.path} has {marker:g} in {where.sum():,} of the {values.size:,} values{of}. That usually "
-                    "marks an inactive cell with no data, but it was read as a number. Give the program missing=, the "
-                    f"value to put in their place; missing={marker:g} leaves them as they are."
+                    f"marks an inactive cell with no data, but it was read as a number. If it does, {GIVE_MISSING}; "
+                    f"missing={marker:g} leaves them as they are."
                 )
         by_time = mask[None] if plan.axis is None or not mask.any() else np.moveaxis(mask, plan.axis, 0)
         if mask.any() and by_time.reshape(len(by_time), -1).all(axis=1).any():

@@ -2,8 +2,8 @@
 
 import inspect
 import timeit
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -19,9 +19,11 @@ from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
 from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_seen, result_of, with_loops_settled
 from tdbcur_adapters.traced.intercept import SolversReplaced
-from tdbcur_adapters.traced.memory import HIDDEN
+from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE
+from tdbcur_adapters.traced.originals import Originals
+from tdbcur_adapters.traced.real_fields import real_fields, require_still_real, with_real
 from tdbcur_adapters.traced.recording import Trace, TracedCall, record
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, NeedsExample, refusal, start_of
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, NeedsExample, Refusal, Wrong, refusal, start_of
 from tdbcur_adapters.traced.summary import slower_than_plain, summary
 from tdbcur_wrap import InputError, hookimpl
 
@@ -47,8 +49,8 @@ class Traced:
     Raises
     ------
     InputError
-        If the function does not take those arguments. Code that cannot be recorded is refused as a run begins, with
-        the file, the line and the remedy.
+        If the function does not take those arguments. For code that cannot be recorded, `solve` runs every sample, and
+        a warning gives the file, the line and the remedy. `check` raises that as an error.
 
     Examples
     --------
@@ -63,6 +65,9 @@ class Traced:
     _implicit: bool | None  # not known on a worker, which is asked for solutions only if it is
     _approved: dict[Test, float]  # tests of convergence, with the visits that leave an iteration to spare
     _replaced: SolversReplaced | None
+    _real: tuple[str, ...] = ()  # fields of a complex state that the function needs as real arrays
+    _trials: list[Callable[[], Array]]  # calls of one sample from across the run
+    _originals: Originals | None = None  # while a run lasts
 
     def __new__(cls, *, rhs: Any = None, step: Any = None) -> "Traced":
         return super().__new__(cls if cls is not Traced else _TracedRhs if step is None else _TracedStep)
@@ -76,7 +81,7 @@ class Traced:
         vars(self).update(_unexamined())
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | _unexamined()
+        return self.__dict__ | _unexamined() | {"_originals": None}
 
     @property
     def _loosest_solve(self) -> tuple[str, float] | None:
@@ -85,10 +90,43 @@ class Traced:
         solves = [(node.operation.name, node.operation.rtol) for node in nodes if isinstance(node.operation, Solve)]
         return max(solves, key=lambda solve: solve[1], default=None)
 
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        """The framework holds this open from before the first call of a run until after the last."""
+        self._originals = originals = Originals(self._function)
+        try:
+            yield
+        except Refusal:
+            originals.restore()
+            raise
+        finally:
+            self._originals, self._trials, self._real = None, [], ()
+
+    def _without_rows(self, error: Exception) -> Callable[[], bool] | None:
+        """`Originals.restore`, if `error` refuses only the rows, and a sample that starts from there is repeatable."""
+        if not isinstance(error, Refusal) or isinstance(error, Wrong) or not (self._trials and self._originals):
+            return None
+        originals, runs = self._originals, []
+        for _ in range(2):
+            originals.restore()
+            runs.append(results := [])
+            with np.errstate(all="ignore"), suppress(Exception):  # the state is no true one, and may fail a check
+                for trial in self._trials:
+                    results[1:] = [trial()]  # the first and the latest
+                    originals.look()
+        agree = len(runs[0]) == len(runs[1]) and all(map(_alike, *runs))
+        return originals.restore if agree else None
+
     @hookimpl
     def examine(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any, count: int) -> str:
         vars(self).update(_unexamined())  # the function's constants may have changed since the last run
-        self._implicit = False
+        self._implicit, last = False, (state[:, -1:].copy(), some_samples(params, slice(-1, None)), y0_shape)
+        self._trials = [partial(self._columns, t, dt, *last) for t, dt in calls]
+        if self._originals and self._originals.look():  # a recording cannot see what only the first call did
+            later = self._trials[0]()
+            with self._originals.restored():
+                if not _alike(self._trials[0](), later):
+                    raise self._disagreement(HIDDEN_STATE, HIDDEN)
         traces = self._examined(calls, state, params, y0_shape)
         if not self._implicit and calls:
             (t, dt), one = calls[0], some_samples(params, slice(1))
@@ -173,6 +211,14 @@ class Traced:
                     parts = self._call(function, fields, dt, t, fields.split(flat), some_samples(params, position))
             except Escape as escape:  # it has kept a stand-in from a recording
                 escape.reraise()
+            except TypeError:
+                call = partial(self._call, function, fields, dt, t, params=some_samples(params, position))
+                if self._real or not (real := real_fields(call, fields, state[:, position])):
+                    raise
+                self._real = real
+                for each in solutions or ():
+                    each.clear()
+                return self._columns(t, dt, state, params, y0_shape, solutions)
             result = flattened(parts)
             if result.dtype.kind == "c" != flat.dtype.kind:
                 raise InputError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
@@ -182,8 +228,18 @@ class Traced:
         return transposed(samples)
 
     def _call(self, function: Any, fields: Fields, dt: float, t: Any, state: Any, params: Any) -> list[Any]:
+        state = with_real(state, self._real) if self._real else state
         result = function(t, dt, state, params) if self._stepping else function(t, state, params)
-        return fields.parts(state if result is None and self._stepping else result, self._name)
+        parts = fields.parts(state if result is None and self._stepping else result, self._name)
+        if self._real:
+            require_still_real(dict(zip(fields.shapes, parts, strict=True)), self._real)
+        return parts
+
+    def _disagreement(self, what: str, remedy: str) -> Refusal:
+        """For a function that gives other numbers than expected. What it keeps between calls is the likely cause."""
+        if self._originals and self._originals.look() and (place := self._originals.assignment()):
+            return refusal(place, f"{what}, perhaps for what this line keeps", remedy)
+        return refusal(start_of(self._function), what, remedy)
 
     def _trace(
         self,
@@ -237,8 +293,9 @@ class Traced:
             power = IMPLICIT_POWER if example else AGREEMENT_POWER
             allowed = np.finfo(state.dtype).eps ** power * (sizes + 1e-3 * sizes.max())
             if np.isfinite(own).all() and not (np.maximum.reduceat(abs(ours - own), bounds) <= allowed).all():
-                raise refusal(
-                    start_of(self._function),
+                for place, call in trace.overwrites[:1]:
+                    raise refusal(place, f"what {call} leaves in its argument", "Use only the array that it returns.")
+                raise self._disagreement(
                     "this function: its recording gives other numbers than it does",
                     f"Look for compiled code, a test of an argument's type, or hidden state. {HIDDEN} {OTHER_ADAPTERS}",
                 )
@@ -313,13 +370,19 @@ class _TracedRhs(Traced):
         return self.filled_rows(t, 0.0, None, state, params, rows, support, y0_shape, guidance)
 
 
+def _alike(a: Array, b: Array) -> bool:
+    """As closely as two solves agree, since one may start from the last one's result."""
+    a, b = np.nan_to_num(a), np.nan_to_num(b)
+    return bool(np.abs(a - b).max() <= np.finfo(a.dtype).eps ** IMPLICIT_POWER * np.abs(a).max())
+
+
 def _quiet(trace: Trace) -> Any:
     """Every sample goes every way through a branch, and may leave a function's domain on a way that is not its own."""
     return np.errstate(all="ignore") if trace.forks else nullcontext()
 
 
 def _unexamined() -> dict[str, Any]:
-    return {"_traces": [], "_implicit": None, "_approved": {}, "_replaced": None}
+    return {"_traces": [], "_implicit": None, "_approved": {}, "_replaced": None, "_trials": []}
 
 
 def _require_signature(name: str, function: Any) -> None:

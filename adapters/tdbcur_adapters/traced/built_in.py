@@ -66,14 +66,18 @@ def _lazily(original: Callable[..., Any], values: Any) -> Any:
 
 
 def _is_instance(value: Any, kinds: Any) -> bool:
-    """For an installed library's own checks of its arguments."""
-    return isinstance(np.empty(0) if isinstance(value, StandIn) and value.ndim else value, kinds)
+    """A stand-in is an instance of whatever the array or the number that it stands for is."""
+    if not isinstance(value, StandIn):
+        return isinstance(value, kinds)
+    examples = [np.empty(0)] if value.ndim else [value.dtype.type(), value.dtype.type().item()]
+    return any(isinstance(each, kinds) for each in examples)
 
 
-FOR_LIBRARIES = {"isinstance": _is_instance}
+FOR_LIBRARIES = {"isinstance": _is_instance}  # for their own checks of arguments
 LITERAL = {"float": Float}
 BUILT_IN = LITERAL | {
     "int": Int,
+    "isinstance": _is_instance,
     "min": _over(min, np.min, lambda a, b: choose(b < a, b, a)),
     "max": _over(max, np.max, lambda a, b: choose(b > a, b, a)),
     "sum": _over(sum, np.sum, lambda a, b: a + (1 * b if np.result_type(b).kind == "b" else b)),

@@ -23,6 +23,7 @@ from tdbcur_adapters.traced.stand_ins import (
     frozen,
     has_stand_in,
     ids_of,
+    in_order,
     known,
     pointwise,
     refuse,
@@ -41,9 +42,14 @@ def rule(*keys: Any) -> Callable[[Function], Function]:
 
 
 @rule("__call__")
-def _ufunc(ufunc: np.ufunc, *operands: Any, dtype: Any = None, **_: Any) -> Any:
+def _ufunc(ufunc: np.ufunc, *operands: Any, dtype: Any = None, order: Any = None) -> Any:
     if any(map(scipy.sparse.issparse, operands)):
         return of_ufunc(ufunc, *operands)
+    if order:
+        return in_order(_ufunc(ufunc, *operands, dtype=dtype), order)
+    if dtype is not None and np.dtype(dtype).kind != "b":  # it computes in that type, unless that drops a part
+        arrays = map(as_array, operands)
+        operands = tuple(each if each.dtype.kind == "c" else each.astype(dtype, copy=False) for each in arrays)
     if ufunc is np.divmod:
         return pointwise(np.floor_divide, *operands), pointwise(np.remainder, *operands)
     if ufunc.nout != 1:
@@ -72,7 +78,7 @@ def _where(condition: Any, *choices: Any) -> Any:
 @rule(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
-    a = a.copy() if low is None else np.maximum(a, low)
+    a = as_array(a).copy() if low is None else np.maximum(a, low)
     return a if high is None else np.minimum(a, high)
 
 
@@ -94,6 +100,15 @@ def _of_first(function: Function, first: Any, *others: Any, **options: Any) -> A
     return pointwise(Applied(function, *others, **options), first)
 
 
+@rule(np.nan_to_num)
+def _nan_to_num(x: Any, copy: bool = True, **options: Any) -> Any:
+    result = _of_first(np.nan_to_num, x, **options)
+    if copy or not np.ndim(x):
+        return result
+    writable(x)[...] = result
+    return x
+
+
 class Applied:
     """A function of its first argument. Those with the same other arguments are equal, so a loop's calls are one."""
 
@@ -112,23 +127,25 @@ class Applied:
 
 
 @rule(np.copy)
-def _copy(a: StandIn, *_: Any, **__: Any) -> Any:
+def _copy(a: StandIn, order: Any = "K") -> Any:
+    if order in ("F", "f") and a.ndim > 1:
+        return _copy(a.T).T
     if a.size <= max(a.recorder.small, 1):
         return frozen(a) if a.ndim or type(a) is Number else from_ids(ids_of(a, a.dtype), a.dtype)
     return fresh(a.node(), a.shape, a.dtype)
 
 
 @rule(np.copyto)
-def _copyto(dst: Any, src: Any, casting: Any = None, where: Any = True) -> None:
+def _copyto(dst: Any, src: Any, where: Any = True) -> None:
     writable(dst)[...] = src if where is True else np.where(where, src, dst)
 
 
 @rule(np.full_like)
-def full_like(a: Any, fill_value: Any, dtype: Any = None, *_: Any, shape: Any = None, **__: Any) -> Any:
+def full_like(a: Any, fill_value: Any, dtype: Any = None, order: Any = None, shape: Any = None) -> Any:
     shape, dtype = np.shape(a) if shape is None else shape, dtype or as_array(a).dtype
     if has_stand_in(fill_value):
-        return np.broadcast_to(as_array(fill_value).astype(dtype), shape).copy()
-    return np.full(shape, fill_value, dtype)
+        return in_order(np.broadcast_to(as_array(fill_value).astype(dtype), shape).copy(), order)
+    return in_order(np.full(shape, fill_value, dtype), order)
 
 
 def _of_one(function: Function, array: Any, *others: Any, **options: Any) -> Any:
@@ -262,7 +279,7 @@ def _register(make: Function, names: str) -> None:
             RULES[function] = partial(make, function)
 
 
-_register(_of_first, "angle around round nan_to_num sinc i0 fix")
+_register(_of_first, "angle around round sinc i0 fix")
 _register(_of_one, "reshape ravel transpose swapaxes moveaxis rollaxis squeeze expand_dims broadcast_to diagonal take")
 _register(_of_one, "flip fliplr flipud rot90 roll tile repeat delete take_along_axis fft.fftshift fft.ifftshift")
 _register(_of_one, "lib.stride_tricks.sliding_window_view")
@@ -278,9 +295,9 @@ RULES.update(
         np.imag: lambda a: a.imag,
         np.astype: lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
         np.result_type: lambda *given: np.result_type(*(getattr(each, "dtype", each) for each in given)),
-        np.zeros_like: lambda a, *others, **options: full_like(a, 0, *others, **options),
-        np.empty_like: lambda a, *others, **options: full_like(a, 0, *others, **options),
-        np.ones_like: lambda a, *others, **options: full_like(a, 1, *others, **options),
+        np.zeros_like: partial(full_like, fill_value=0),
+        np.empty_like: partial(full_like, fill_value=0),
+        np.ones_like: partial(full_like, fill_value=1),
         np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
         np.allclose: lambda a, b, rtol=1e-5, atol=1e-8: np.all(np.isclose(a, b, rtol, atol)),
         np.outer: lambda a, b: np.multiply.outer(np.ravel(a), np.ravel(b)),

@@ -41,6 +41,11 @@ class Holders:
             for value in [*imported, *(value for holder in self.all for value in holder.read().values())]:
                 self._visit(value)
 
+    @property
+    def values(self) -> list[Any]:
+        """All that the search has met, but for numbers and texts."""
+        return list(self._seen.values())
+
     def contents(self) -> list[dict[Any, Any]]:
         return [holder.read() for holder in self.all]
 
@@ -95,6 +100,8 @@ class Holders:
             inside = [value.__wrapped__]
         elif isinstance(value, np.vectorize):
             inside = [value.pyfunc]
+        elif is_jitted(value):
+            inside = [value.py_func]
         for each in inside:
             self._visit(each)
 
@@ -123,6 +130,11 @@ class Holders:
 
     def _named(self, namespace: Any) -> dict[str, Any]:
         return {name: namespace[name] for name in self.names & namespace.keys() if name != "__dict__"}
+
+
+def is_jitted(value: Any) -> bool:
+    """Whether it is a function under `numba.njit`. Numba is slow to import."""
+    return type(value).__name__ == "CPUDispatcher"
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

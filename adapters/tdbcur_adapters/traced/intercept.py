@@ -27,15 +27,16 @@ from tdbcur_adapters.traced import (
 from tdbcur_adapters.traced.built_in import BUILT_IN, FOR_LIBRARIES, LITERAL
 from tdbcur_adapters.traced.filters import convolution, image_filter
 from tdbcur_adapters.traced.functions import among_zeros, full_like
-from tdbcur_adapters.traced.holders import MISSING, Holders
+from tdbcur_adapters.traced.holders import MISSING, Holders, is_jitted
 from tdbcur_adapters.traced.linear import CONSTANT, FFTS, linear_in
 from tdbcur_adapters.traced.marks import in_a_region
 from tdbcur_adapters.traced.memory import active
 from tdbcur_adapters.traced.paths import RecordingMode
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, is_library
 from tdbcur_adapters.traced.rewrite import rewritten
+from tdbcur_adapters.traced.signatures import following
 from tdbcur_adapters.traced.solvers import SOLVERS, with_real_factors
-from tdbcur_adapters.traced.stand_ins import RULES, as_array, has_stand_in, known, lifted, pointwise, refuse, watched
+from tdbcur_adapters.traced.stand_ins import RULES, StandIn, as_array, has_stand_in, in_order, known, lifted, pointwise, recording, refuse, watched
 
 ONE_AT_A_TIME = threading.RLock()  # the replacements are the whole process's
 RANDOM = "Draw them beforehand and put them in the samples."
@@ -46,7 +47,7 @@ def _when_traced(original: Function, record: Function) -> Function:
     @functools.wraps(original)
     def replacement(*arguments: Any, **options: Any) -> Any:
         if active() and has_stand_in((arguments, options)):
-            return record(*arguments, **options)
+            return following(original, record)(*arguments, **options)
         return original(*arguments, **options)
 
     return replacement
@@ -87,28 +88,30 @@ def _of_list(original: Function) -> Function:
 
 
 def _conversion(original: Function) -> Function:
-    def record(value: Any, dtype: Any = None, *others: Any, **options: Any) -> Any:
-        if not has_stand_in(value):
-            return watched(original(lifted(value), dtype, *others, **options))
-        array = as_array(value)
-        copies = options.get("copy", original.__name__ == "array") or (
-            "contiguous" in original.__name__ and not array.flags.c_contiguous
-        )
-        array = array.astype(dtype or array.dtype, copy=bool(copies))
-        return array.reshape((1,) * (options.get("ndmin", 0) - array.ndim) + array.shape)
+    name = original.__name__
+    layout = {"ascontiguousarray": "C", "asfortranarray": "F"}.get(name)
 
-    return _for_users(original, record)
+    def convert(a: Any, dtype: Any = None, order: Any = layout, copy: Any = name == "array", ndmin: int = 0) -> Any:
+        array = as_array(a)
+        array = in_order(array.astype(dtype or array.dtype, copy=bool(copy)), order)
+        return array.reshape((1,) * (max(ndmin, bool(layout)) - array.ndim) + array.shape)
+
+    return _new_array(original, convert)
 
 
 def _full(original: Function) -> Function:
-    def record(shape: Any, fill_value: Any, dtype: Any = None, *_: Any, **__: Any) -> Any:
-        return watched(full_like(as_array(fill_value), fill_value, dtype, shape=shape))
+    def fill(shape: Any, fill_value: Any, dtype: Any = None, order: Any = None) -> Any:
+        return full_like(as_array(fill_value), fill_value, dtype, order, shape)
+
+    return _new_array(original, fill)
+
+
+def _new_array(original: Function, rule: Function) -> Function:
+    def record(*arguments: Any, **options: Any) -> Any:
+        make = following(original, rule) if has_stand_in((arguments, options)) else original
+        return watched(make(*lifted(arguments), **lifted(options)))
 
     return _for_users(original, record)
-
-
-def _full_like(original: Function) -> Function:
-    return _for_users(original, lambda *arguments, **options: watched(full_like(*lifted(arguments), **options)))
 
 
 class _Joiner:
@@ -153,7 +156,17 @@ def _entry_by_entry(vectorised: Any, *arguments: Any) -> Any:
     arrays = np.broadcast_arrays(*map(as_array, arguments))
     function = functools.partial(in_a_region, vectorised.pyfunc.__code__, vectorised.pyfunc)
     results = [function(*(each[index] for each in arrays)) for index in np.ndindex(arrays[0].shape)]
-    return as_array(results).reshape(arrays[0].shape)
+    array = as_array(results).reshape(arrays[0].shape)
+    return array.astype(vectorised.otypes[0]) if vectorised.otypes else array
+
+
+def _uncompiled(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    with recording().hurried():
+        return in_a_region(function.__code__, function, *arguments, **options)
+
+
+def _entries_of_ufunc(ufunc: Function, *operands: Any) -> Any:
+    return pointwise(ufunc, *operands)
 
 
 class _Random:
@@ -185,8 +198,8 @@ def _operator(original: Function) -> Function:
     return initialise
 
 
-def _linear(position: int, keyword: str) -> Callable[[Function], Function]:
-    return lambda original: _when_traced(original, linear_in(original, position, keyword))
+def _linear(position: int) -> Callable[[Function], Function]:
+    return _by(functools.partial(linear_in, position))
 
 
 def _by(rule: Function) -> Callable[[Function], Function]:
@@ -203,8 +216,9 @@ REPLACED: dict[str, dict[str, Callable[[Any], Any]]] = {
         "array asarray asanyarray ascontiguousarray asfortranarray": _conversion,
         "sum prod mean std var max min amax amin any all ravel reshape transpose diagflat tril triu": _of_list,
         "interp": lambda original: _when_traced(original, RULES[original]),
+        "isscalar": _by(lambda _, element: isinstance(element, StandIn) and not element.ndim),
         "full": _full,
-        "full_like": _full_like,
+        "full_like": lambda original: _new_array(original, full_like),
         "r_ c_": _Joiner,
     },
     "numpy.linalg": {"norm": _of_list, "inv": _of_constant_matrix},
@@ -218,14 +232,14 @@ REPLACED: dict[str, dict[str, Callable[[Any], Any]]] = {
         "default_rng": _generator,
     },
     "random": {"random uniform gauss normalvariate randint randrange choice expovariate": _random},
-    "scipy.fft": {TRANSFORMS: _linear(0, "x")},
-    "scipy.fftpack": {TRANSFORMS + " diff hilbert": _linear(0, "x")},
-    "scipy.integrate": {"trapezoid simpson cumulative_trapezoid": _linear(0, "y")},
+    "scipy.fft": {TRANSFORMS: _linear(0)},
+    "scipy.fftpack": {TRANSFORMS + " diff hilbert": _linear(0)},
+    "scipy.integrate": {"trapezoid simpson cumulative_trapezoid": _linear(0)},
     "scipy.linalg": {
-        "solve_circulant solve_toeplitz": _linear(1, "b"),
+        "solve_circulant solve_toeplitz": _linear(1),
         "inv expm": _of_constant_matrix,
         "toeplitz hankel circulant block_diag": _by(among_zeros),
-        "norm": _by(lambda _, a, ord=None, axis=None, keepdims=False, **__: np.linalg.norm(a, ord, axis, keepdims)),
+        "norm": _by(lambda _, a, ord=None, axis=None, keepdims=False: np.linalg.norm(a, ord, axis, keepdims)),
     },
     "scipy.sparse": {
         "diags diags_array spdiags": _by(sparse.from_diagonals),
@@ -266,7 +280,11 @@ def substitute(value: Any, replacements: dict[int, Any]) -> Any:
         and not (value.signature or value.excluded)
     ):
         return _when_traced(value, functools.partial(_entry_by_entry, value))
-    if kind in ("CPUDispatcher", "fortran", "cython_function_or_method"):
+    if is_jitted(value):
+        return _when_traced(value, functools.partial(_uncompiled, value.py_func))
+    if kind == "DUFunc":  # of numba.vectorize
+        return _when_traced(value, functools.partial(_entries_of_ufunc, value))
+    if kind in ("fortran", "cython_function_or_method"):
         return _when_traced(value, lambda *_, **__: refuse("a call into compiled code", OTHER_ADAPTERS))
     return watched(value) if type(value) is np.ndarray else value
 

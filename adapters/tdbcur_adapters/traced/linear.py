@@ -11,7 +11,7 @@ import scipy.sparse
 
 from tdbcur_adapters.graph.dense import Dense
 from tdbcur_adapters.graph.nodes import Array, Linear
-from tdbcur_adapters.traced.refusal import labelled
+from tdbcur_adapters.traced.refusal import here, labelled
 from tdbcur_adapters.traced.stand_ins import (
     RULES,
     StandIn,
@@ -29,7 +29,7 @@ from tdbcur_wrap import InputError
 CONSTANT = "Only a solve may have a matrix that differs by sample: for inv(A) @ b, write solve(A, b). Or use Sealed."
 
 
-def whole_array(function: Callable[..., Any], name: str, slot: int | str, arguments: Any, options: Any) -> Any:
+def whole_array(function: Callable[..., Any], name: str, slot: int, arguments: Any, options: Any) -> Any:
     """Record a call of `function`, which is linear in its argument at `slot`."""
     given: dict[Any, Any] = dict(enumerate(lifted(tuple(arguments)))) | lifted(options)
     operand = as_array(given.pop(slot))
@@ -47,17 +47,30 @@ def whole_array(function: Callable[..., Any], name: str, slot: int | str, argume
     return fresh(node, example.shape, example.dtype)
 
 
-def linear_in(function: Callable[..., Any], position: int, keyword: str) -> Callable[..., Any]:
+def linear_in(position: int, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     """The rule of a function that is linear in one argument."""
-    name = getattr(function, "__name__", "a linear map")
-
-    def record(*arguments: Any, **options: Any) -> Any:
-        return whole_array(function, name, position if position < len(arguments) else keyword, arguments, options)
-
-    return record
+    result = whole_array(function, function.__name__, position, arguments, options)
+    return overwriting(function.__name__, options, arguments[position], result)
 
 
-def _called(function: Callable[..., Any], slot: int | str, fixed: dict[Any, Any], operand: Array) -> Any:
+def overwriting(name: str, options: dict[str, Any], operand: Any = None, result: Any = None) -> Any:
+    """`result`, of a call that SciPy may have let overwrite its arguments.
+
+    The result takes the place of an `operand` that LAPACK could use as it is. SciPy does not promise that, so the call
+    is noted, to be blamed if the recording gives other numbers than the function.
+    """
+    for option in (key for key, allowed in options.items() if key.startswith("overwrite") and allowed):
+        recording().overwrites.append((here(), f"{name} with {option}=True"))
+        if option not in ("overwrite_b", "overwrite_x") or not isinstance(operand, StandIn | np.ndarray):
+            continue
+        suits = operand.flags.writeable and (operand.flags.f_contiguous or option == "overwrite_x")
+        if suits and (operand.shape, operand.dtype) == (result.shape, result.dtype):
+            (target := writable(operand))[...] = result
+            result = target
+    return result
+
+
+def _called(function: Callable[..., Any], slot: int, fixed: dict[Any, Any], operand: Array) -> Any:
     given: Any = {key: False if str(key).startswith("overwrite") else each for key, each in fixed.items()} | {
         slot: operand
     }
@@ -65,7 +78,7 @@ def _called(function: Callable[..., Any], slot: int | str, fixed: dict[Any, Any]
     return function(*positional, **given)
 
 
-def _on_columns(function: Any, slot: int | str, fixed: dict[Any, Any], shape: tuple[int, ...], values: Array) -> Array:
+def _on_columns(function: Any, slot: int, fixed: dict[Any, Any], shape: tuple[int, ...], values: Array) -> Array:
     return np.array(
         [np.array(_called(function, slot, fixed, each.reshape(shape))).ravel() for each in values.T.copy()]
     ).T
@@ -108,6 +121,6 @@ def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
 
 
 FFTS = "fft ifft rfft irfft hfft ihfft fft2 ifft2 rfft2 irfft2 fftn ifftn rfftn irfftn"
-RULES.update({getattr(np.fft, name): linear_in(getattr(np.fft, name), 0, "a") for name in FFTS.split()})
-RULES.update({np.trapezoid: linear_in(np.trapezoid, 0, "y")})
+RULES.update({getattr(np.fft, name): partial(linear_in, 0, getattr(np.fft, name)) for name in FFTS.split()})
+RULES.update({np.trapezoid: partial(linear_in, 0, np.trapezoid)})
 RULES.update({"at": _at, np.bincount: _bincount})

@@ -12,7 +12,8 @@ from tdbcur_adapters.graph.nodes import starts_of
 from tdbcur_adapters.traced import entries as algebra
 from tdbcur_adapters.traced.entries import Entries, Numbering
 from tdbcur_adapters.traced.linear import sparse_product
-from tdbcur_adapters.traced.stand_ins import as_array, has_stand_in, known, lifted, refuse
+from tdbcur_adapters.traced.signatures import following
+from tdbcur_adapters.traced.stand_ins import as_array, has_stand_in, in_order, known, lifted, refuse
 
 PATTERN = "a sparsity pattern that depends"
 SAME_PATTERN = "List every entry that any sample may have, and make the value zero where a sample has none."
@@ -101,7 +102,7 @@ class Matrix:
         return Matrix(self.kind, self.entries).stored_as(self.entries) if self._lent else self.as_kind(self.kind)
 
     def toarray(self, order: Any = None) -> Any:
-        return algebra.dense(self.entries)
+        return in_order(algebra.dense(self.entries), order)
 
     todense = toarray
 
@@ -114,8 +115,8 @@ class Matrix:
 
     conj = conjugate
 
-    def astype(self, dtype: Any, *_: Any, **__: Any) -> "Matrix":
-        return self._mapped(lambda data: data.astype(dtype))
+    def astype(self, dtype: Any, copy: bool = True) -> "Matrix":
+        return self._mapped(lambda data: data.astype(dtype)) if copy or self.dtype != dtype else self
 
     def power(self, n: Any) -> "Matrix":
         return self._mapped(lambda data: data**n)
@@ -286,6 +287,10 @@ class Matrix:
             self.stored_as(entries._replace(data=entries.data.copy()))
         assert self._entries
         return self._entries
+
+
+for _name in ("astype", "power", "sum", "toarray", "todense"):  # the others take all that SciPy's do
+    setattr(Matrix, _name, following(getattr(scipy.sparse.csr_array, _name), getattr(Matrix, _name)))
 
 
 def of_ufunc(ufunc: np.ufunc, *operands: Any) -> Any:

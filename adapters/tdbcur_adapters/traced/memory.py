@@ -19,11 +19,18 @@ from tdbcur_adapters.graph.nodes import Array, Gather, Node, Operation, Pointwis
 from tdbcur_adapters.graph.template import Inputs, Template, pruned
 from tdbcur_adapters.traced.example import Example
 from tdbcur_adapters.traced.loops import ROW, ROW_BITS, STALE, Pending
-from tdbcur_adapters.traced.refusal import Place, Refusal, here, refusal
+from tdbcur_adapters.traced.refusal import Place, Refusal, TooLarge, here, refusal
 
 MOST_NODES = 20_000
-# Entries that loops over cells may compute in one call. Each takes 40 bytes, and a few microseconds.
-MOST_PENDING = 30_000_000
+# Entries that loops over cells may compute in one call: for each unknown, and at least and at most that many in all.
+# Each takes 40 bytes, and a few microseconds.
+PENDING_EACH, LEAST_PENDING, MOST_PENDING = 2000, 3_000_000, 30_000_000
+# Entries of constants and of indices that a recording may hold, likewise. Each takes up to 8 bytes.
+HELD_EACH, LEAST_HELD = 300, 10**8
+# Work is counted in operations on single numbers, and one on arrays takes as long as this many.
+ARRAY_WORK = 20
+# The work of one recording, and of one call of a compiled helper, whose own loops take next to no time.
+MOST_WORK, COMPILED_WORK = 2 * MOST_PENDING, 400_000
 # An operation on less than this share of the state may be in a loop over cells. With more, a lattice's fields would be.
 SMALL = 1 / 32
 CHAIN = (
@@ -31,6 +38,7 @@ CHAIN = (
     "copy if you can. Write a sum with np.sum, and a sweep of elimination with scipy.linalg.solve_banded; or use "
     "Patches."
 )
+FEWER = "Take fewer sweeps or substeps in one step, or use Patches."
 HIDDEN_STATE = "hidden state: a value kept from an earlier call"
 HIDDEN = "Put what is carried from step to step in y0, as another field, and take the time from t."
 
@@ -78,16 +86,19 @@ class Recorder:
         self.shadows: dict[int, tuple[Array, Memory]] = {}  # by id: plain arrays that a stand-in was stored in
         self.originals: dict[int, tuple[Array, Array]] = {}  # by id: arrays that were written, and their contents
         self.refused: Refusal | None = None  # kept, since the user's code or a library may swallow it
+        self.overwrites: list[tuple[Place | None, str]] = []  # calls that may overwrite an argument
         self.stepping = False
         self.thread = threading.get_ident()
         self._made: dict[Any, int] = {}  # so that what is computed twice is one node
-        self._operations = 0
+        self.work = self._operations = self._held = 0
+        self._deadline = math.inf  # the work at which a compiled helper has taken too long
 
     def refuse(self, what: str, remedy: str, kind: type[Refusal] = Refusal, place: Place | None = None) -> NoReturn:
         self.refused = self.refused or refusal(place or here(), what, remedy, kind)
         raise Escape(self.refused)
 
     def outside(self, value: Any, size: int | None, source: int = 0) -> int:
+        self._hold(getattr(value, "size", 0))
         self.nodes.append(Node(None, (), size))
         self.values.append(value)
         self.sources.append(source)
@@ -107,13 +118,13 @@ class Recorder:
         An operation that equals only itself is recognised by what it is `made_of`, when a branch runs its code again.
         So the ways out of a loop share the iterations that they have in common.
         """
+        self.spend(ARRAY_WORK)
         identity = _contents(made_of) if self.journal and made_of is not None else operation
         if (key := (type(operation), identity, size, *arguments)) in self._made:
             return self._made[key]
         self._operations += not isinstance(operation, Select)
         if self._operations > MOST_NODES:
-            remedy = CHAIN if place else "Take fewer sweeps or substeps in one step, or use Patches."
-            self.refuse(f"more than {MOST_NODES:,} operations, one after another", remedy, place=place)
+            self.refuse(f"more than {MOST_NODES:,} operations, one after another", CHAIN if place else FEWER, place=place)
         source = 0
         for argument in arguments:
             source |= self.sources[argument]
@@ -132,9 +143,28 @@ class Recorder:
         key = type(value), value or repr(value)  # zero has a sign
         return self._made.get(key) or self._made.setdefault(key, self.outside(value, None))
 
-    def require_room(self) -> None:
-        if len(self.pending) > MOST_PENDING:
-            self.refuse(f"a loop over more than {MOST_PENDING:,} entries", "Write it with slices, or use Patches.")
+    def spend(self, work: int) -> None:
+        self.work += work
+        if self.work > self._deadline:
+            remedy = "It would take far longer to record than to run. Write it with slices, or use Patches."
+            self.refuse("this long loop in a compiled helper", remedy, TooLarge)
+        most = min(max(PENDING_EACH * self.size, LEAST_PENDING), MOST_PENDING)
+        if len(self.pending) > most or self.work > MOST_WORK:
+            self.refuse(f"a loop over more than {most:,} entries", "Write it with slices, or use Patches.", TooLarge)
+
+    @contextmanager
+    def hurried(self) -> Iterator[None]:
+        """For the Python function behind a compiled helper."""
+        before, self._deadline = self._deadline, min(self._deadline, self.work + COMPILED_WORK)
+        try:
+            yield
+        finally:
+            self._deadline = before
+
+    def _hold(self, entries: int) -> None:
+        self._held += entries
+        if self._held > (most := max(HELD_EACH * self.size, LEAST_HELD)):
+            self.refuse(f"operations whose indices and constants have over {most:,} entries", FEWER, TooLarge)
 
     def with_rows(self, node: int, size: int) -> int:
         """A node that is the same in every row, given `size` rows. Any other is returned as it is."""
@@ -199,6 +229,7 @@ class Recorder:
             present = sorted({*present}.difference(fixed) | {joined})
         numbers = np.zeros(present[-1] - present[0] + 1, np.min_scalar_type(len(present)))
         numbers[np.subtract(present, present[0])] = np.arange(len(present))
+        self._hold(len(rows))
         arguments = [self.with_rows(node, 1) for node in present]
         return self.add(Select(numbers[nodes - present[0]], rows), arguments, len(rows))
 

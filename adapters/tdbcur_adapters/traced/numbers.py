@@ -8,7 +8,7 @@ import numpy as np
 from tdbcur_adapters.graph.nodes import Function
 from tdbcur_adapters.graph.record import ARITHMETIC, QuickArithmetic
 from tdbcur_adapters.traced.loops import ROW_BITS, PendingOperation
-from tdbcur_adapters.traced.memory import Memory, Recorder
+from tdbcur_adapters.traced.memory import ARRAY_WORK, Memory, Recorder
 from tdbcur_adapters.traced.refusal import here, users_frame
 from tdbcur_adapters.traced.stand_ins import (
     RULES,
@@ -124,7 +124,7 @@ def _of_numbers(function: Function, operands: Any, site: int) -> Number:
     if key not in numbers:
         if len(numbers) > REMEMBERED:
             numbers.clear()
-            recorder.require_room()
+            recorder.spend(REMEMBERED)
             recorder.paths.prefer_rewritten()
         kind, dtype = _pending_kind(recorder, function, operands, site)
         numbers[key] = Number(recorder, recorder.pending.one(kind, ids), dtype)
@@ -135,7 +135,7 @@ def _of_few(function: Function, operands: list[Any], shape: tuple[int, ...]) -> 
     recorder, site = recording(), getattr(users_frame(), "f_lineno", 0)
     if not shape:
         return _of_numbers(function, operands, site)
-    recorder.require_room()
+    recorder.spend(ARRAY_WORK)
     kind, dtype = _pending_kind(recorder, function, operands, site)
     ids = [ids_of(each, each.dtype) if np.ndim(each) else _id_of_number(recorder, each, operands) for each in operands]
     return from_ids(recorder.pending.many(kind, ids, shape), dtype)

@@ -28,6 +28,8 @@ from tdbcur_adapters.traced.refusal import (
     Branch,
     Place,
     Refusal,
+    TooLarge,
+    Wrong,
     here,
     is_library,
     located,
@@ -40,6 +42,8 @@ from tdbcur_adapters.traced.stand_ins import StandIn
 MOST_WAYS, MOST_VALUES = 64, 16
 # Different conditions that one place in the code may have evaluated. More are taken for a loop over cells.
 MOST_ASKED = 8
+# A region with more than a few ways may take this much work in all, which is some seconds.
+FEW_WAYS, WORK_OF_WAYS = 4, 2_000_000
 WHOLE = "the whole function"
 FIXED_COUNT = "If it iterates until it converges, give it a fixed number of iterations."
 SEPARATE = "Choose with np.where, np.minimum or np.maximum."
@@ -49,7 +53,7 @@ class Restart(Refusal):
     """Start the recording again, in the `RecordingMode` that has just been changed."""
 
 
-class Rejected(Refusal):
+class Rejected(Wrong):
     """Some samples fail a check of their parameters."""
 
 
@@ -78,6 +82,7 @@ class Choice(NamedTuple):
     ways: list[Way]
     taken: int
     entry: Hashable  # the id of what was asked
+    site: Hashable
 
 
 class Ending(NamedTuple):
@@ -185,12 +190,13 @@ class Paths:
         return not self.loop and site not in self._mode.passed_over
 
     def both_ways(self, truth: Any) -> bool:
-        key = _key(truth)
-        return (
-            self.facts[key]
-            if key in self.facts
-            else self._fork(truth, [Way(truth, True, None), Way(None, False, None)])
-        )
+        """A test first goes as it did at its last visit, so that a loop with too many ways out soon shows that."""
+        if (key := _key(truth)) in self.facts:
+            return self.facts[key]
+        site = (frame := users_frame()) and (id(frame.f_code), frame.f_lasti)
+        last = next((each for each in reversed(self.regions[-1].choices) if each.site == site), None)
+        first = not last or last.ways[last.taken].value
+        return self._fork(truth, [Way(truth if first else ~truth, first, None), Way(None, not first, None)], site)
 
     def fail(self) -> NoReturn:
         raise Failed
@@ -208,7 +214,7 @@ class Paths:
             yield Region(None, site)
             return
         region, start, endings = Region(self, site), len(journal.entries) if journal else 0, []
-        own = [(slot, slot.get()) for slot in slots]
+        own, most = [(slot, slot.get()) for slot in slots], self._recorder.work + WORK_OF_WAYS
         for region.count in range(MOST_WAYS):
             yield region
             if not region.choices or not journal:
@@ -219,6 +225,9 @@ class Paths:
             journal.replay(reversed(before))
             if not region.next_way():
                 break
+            if region.count >= FEW_WAYS and self._recorder.work > most:
+                what = "so many ways through this much code, which a test of the state or a parameter chooses among"
+                self._recorder.refuse(what, f"{FIXED_COUNT} {SEPARATE}", TooLarge, self._last)
         else:
             self._refuse_ways()
         if not endings:
@@ -240,16 +249,16 @@ class Paths:
         self._recorder.refused = Rejected(located(self._last, message))
         raise Escape(self._recorder.refused)
 
-    def _fork(self, x: Any, ways: list[Way]) -> Any:
+    def _fork(self, x: Any, ways: list[Way], site: Hashable = None) -> Any:
         self.prefer_rewritten()
         region, self.forks = self.regions[-1], True
         depth = len(region.choices)
         taken = region.script[depth] if depth < len(region.script) else 0
-        if ways[0].samples is not None or depth == MOST_WAYS or (region.count == MOST_WAYS - 1 and not depth):
+        if ways[0].samples is not None or depth == MOST_WAYS or (region.count >= FEW_WAYS and not depth):
             self._last = here()
         if depth == MOST_WAYS:
             self._refuse_ways()
-        region.choices.append(Choice(ways, taken, _key(x)))
+        region.choices.append(Choice(ways, taken, _key(x), site))
         self.samples = self.samples if ways[taken].samples is None else ways[taken].samples
         return self.facts.setdefault(_key(x), ways[taken].value)
 

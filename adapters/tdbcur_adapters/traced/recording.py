@@ -26,7 +26,7 @@ from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE, TIME
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
 from tdbcur_adapters.traced.numbers import number
 from tdbcur_adapters.traced.paths import WHOLE, Failed, Paths, RecordingMode, Rejected, Restart
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, NeedsExample, Place, Raised, Refusal, innermost, refusal
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, NeedsExample, Place, Raised, Refusal, TooLarge, innermost, refusal
 from tdbcur_adapters.traced.stand_ins import as_array, fresh, lifted, owner, writable
 from tdbcur_wrap import TdbCurError
 
@@ -47,6 +47,7 @@ class Trace:
     deciding: set[str]  # the parameters that did
     guarded: Place | None  # the last line that needed a function of t as a number
     forks: bool  # whether it holds more than one way through a branch
+    overwrites: list[tuple[Place | None, str]]  # calls that may overwrite an argument
     t: float
     seconds: float = 0.0  # that it took to make
     verified: bool = False
@@ -87,7 +88,7 @@ def record(request: TracedCall, example: Example | None = None) -> Trace:
             return replace(_attempt(request, example, mode), seconds=time.process_time() - started)
         except Restart:
             continue
-        except (NeedsExample, Rejected):
+        except (NeedsExample, Rejected, TooLarge):
             raise
         except Refusal as error:
             if mode.literal:
@@ -134,6 +135,7 @@ def _attempt(request: TracedCall, example: Example | None, mode: RecordingMode) 
         paths.ensemble.read,
         recorder.guarded,
         paths.forks,
+        recorder.overwrites,
         request.t,
     )
 

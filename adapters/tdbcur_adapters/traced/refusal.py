@@ -10,13 +10,14 @@ from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
-from tdbcur_adapters.traced.source import in_a_while_loop
+from tdbcur_adapters.traced.source import in_a_while_loop, start_of_loop
 from tdbcur_wrap import InputError
 
 LIBRARIES = {"numpy", "scipy", "numba", "matplotlib", "pandas", "pluggy", "tdbcur_adapters", "tdbcur_wrap"}
 ENTRY = "tdbcur_adapters.traced.adapter"  # the module that calls the user's function
 STANDARD = sysconfig.get_paths()["stdlib"]
 OTHER_ADAPTERS = "For a compiled kernel use Patches, or residual_rows if it is implicit, and for anything else Sealed."
+OWN_STEP = "a step size that differs by sample"
 SAME_STEP = """All samples must take the same steps. Let the function take one step of the dt that it is given, and pass
 its stability limit as a function:
 
@@ -66,9 +67,17 @@ class Raised(Refusal):
     """It raised an error of its own."""
 
 
+class TooLarge(Refusal):
+    """Its recording would take too much work or memory, however it was made."""
+
+
+class Wrong(Refusal):
+    """Whole steps would not be right either."""
+
+
 def refusal(place: Place | None, what: str, remedy: str, kind: type[Refusal] = Refusal) -> Refusal:
     if place and "the state" in what + remedy and re.match(r"(self\.)?dt *=[^=]", place.source):
-        what, remedy = "a step size that differs by sample", SAME_STEP
+        what, remedy = OWN_STEP, SAME_STEP
     elif place and place.inside == "scipy.integrate":
         what, remedy = "SciPy's integrator, which chooses its own steps for each sample", OWN_SCHEME
     elif place and re.search("the state|a parameter", what) and _divides_the_step(place):
@@ -76,6 +85,8 @@ def refusal(place: Place | None, what: str, remedy: str, kind: type[Refusal] = R
     elif place and place.inside:
         what += f", inside {place.inside}"
         remedy = f"If it assembles a matrix or a vector, wrap that in tdbcur_adapters.assembler. {OTHER_ADAPTERS}"
+    if what == OWN_STEP and kind is Refusal and not (place and start_of_loop(place.file, place.line)):
+        kind = Wrong  # substeps may add up to the dt that it was given, but one step does not
     return kind(located(place, f"cannot record {what}. {remedy}"))
 
 
@@ -88,7 +99,7 @@ def located(place: Place | None, message: str) -> str:
 def _divides_the_step(place: Place) -> bool:
     """Whether the line is in a `while` loop that does not test for convergence, or counts something made from dt."""
     if loop := in_a_while_loop(place.file, place.line):
-        return not re.search("tol|err|res|diff|norm|eps|conv|change", ast.unparse(loop.test), re.IGNORECASE)
+        return not re.search("tol|err|res|diff|norm|eps|conv|change|done", ast.unparse(loop.test), re.IGNORECASE)
     counts = set(re.findall(r"\w+", place.source.partition("range(")[2]))
     lines = [place.source, *map(place.assignment_of, counts)]
     return any(re.search(r"\b(int|ceil|round)\(.*\bdt\b", line) for line in lines)

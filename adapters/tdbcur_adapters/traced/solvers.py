@@ -21,11 +21,12 @@ from tdbcur_adapters.graph.solves import Solve
 from tdbcur_adapters.traced import entries as algebra
 from tdbcur_adapters.traced.capture import captured, key_here
 from tdbcur_adapters.traced.entries import Entries
-from tdbcur_adapters.traced.linear import whole_array
+from tdbcur_adapters.traced.linear import overwriting, whole_array
 from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE
 from tdbcur_adapters.traced.matrices import Matrix
 from tdbcur_adapters.traced.memory import active
 from tdbcur_adapters.traced.refusal import NeedsExample, is_library, labelled
+from tdbcur_adapters.traced.signatures import bound, require_honoured
 from tdbcur_adapters.traced.stand_ins import (
     RULES,
     StandIn,
@@ -42,6 +43,15 @@ from tdbcur_adapters.traced.zeros import possible
 
 Arguments = dict[str, Any]  # a call's arguments by name, with the defaults
 MatrixReader = Callable[[Arguments], Entries]
+# The options that say what the system is, or how closely it is solved.
+OF_SYSTEM = "assume_a atol lower rtol shift trans transposed unit_diagonal"
+# Those that only steer the way to its solution, or report on it. The rows solve exactly.
+OF_METHOD = (
+    "permc_spec use_umfpack diag_pivot_thresh relax panel_size options drop_tol fill_factor drop_rule x0 M M1 M2 "
+    "maxiter restart inner_m outer_k outer_v store_outer_Av prepend_outer_v m k CU discard_C truncate callback "
+    "callback_type show check"
+)
+HONOURED = {*OF_SYSTEM.split(), *OF_METHOD.split(), *(f"overwrite_{name}" for name in ("a", "A", "ab", "b"))}
 
 
 class Factorisation:
@@ -97,6 +107,7 @@ def _solver(original: Function, record: Function) -> Function:
     def replacement(*arguments: Any, **options: Any) -> Any:
         users = not is_library(sys._getframe(1).f_globals)
         if active() and (users or has_stand_in((arguments, options))):
+            arguments, options = bound(original, arguments, options)
             return record(*arguments, **options)
         return captured(original, arguments, options) if users else original(*arguments, **options)
 
@@ -104,9 +115,9 @@ def _solver(original: Function, record: Function) -> Function:
 
 
 def _bound(original: Function, arguments: Any, options: Any) -> Arguments:
-    bound = inspect.signature(original).bind(*lifted(arguments), **lifted(options))
-    bound.apply_defaults()
-    return bound.arguments | {"first": bound.args[0]}
+    given = inspect.signature(original).bind(*lifted(arguments), **lifted(options))
+    given.apply_defaults()
+    return given.arguments | {"first": given.args[0]}
 
 
 def _varies(value: Any) -> bool:
@@ -118,7 +129,7 @@ def _varies(value: Any) -> bool:
     return isinstance(value, StandIn) and bool(value.sources & (STATE | PARAMETER | STALE))
 
 
-def _constant(original: Function, name: str, slot: int | str, arguments: Any, options: Any) -> Any:
+def _constant(original: Function, name: str, slot: int, arguments: Any, options: Any) -> Any:
     """A solve that is a linear map, or that is just done."""
     if has_stand_in((arguments, options)):
         result = whole_array(original, name, slot, arguments, options)
@@ -126,7 +137,7 @@ def _constant(original: Function, name: str, slot: int | str, arguments: Any, op
         result = watched(original(*lifted(arguments), **lifted(options)))
     x = result[0] if isinstance(result, tuple) else result
     if example := recording().example:
-        example.solves[key_here(x.size)] += 1
+        example.solves[key_here(math.prod(x.shape))] += 1
     return result
 
 
@@ -134,16 +145,27 @@ def direct(read: MatrixReader, position: int = 1) -> Callable[[Function], Functi
     """For a solver whose right-hand side, named b, follows `position` arguments that give its matrix."""
 
     def replace(original: Function) -> Function:
+        name = original.__name__
+        factors = name.endswith(("_solve", "_solve_banded"))
+
         def record(*arguments: Any, **options: Any) -> Any:
-            given, name = _bound(original, arguments, options), original.__name__
-            matrix = list(given.values())[:position]
-            factors = name.endswith(("_solve", "_solve_banded"))
-            if not (_varies(matrix) or (recording().example and not factors and has_stand_in((arguments, options)))):
-                return _constant(original, name, position if position < len(arguments) else "b", arguments, options)
-            b = Matrix.of(given["b"]).toarray() if scipy.sparse.issparse(given["b"]) else as_array(given["b"])
-            if name == "solve" and as_array(given["a"]).ndim > 2:
-                return _solutions_of_stack(as_array(given["a"]), b)
-            return _solution(name, read(given), b.ravel() if name == "spsolve" and b.size == len(b) else b)
+            *matrix, b = lifted(arguments)
+            traced = has_stand_in((arguments, options))
+            solved = _varies(matrix) or (recording().example and traced and not factors)
+            if scipy.sparse.issparse(b) and (solved or has_stand_in(b)):
+                x = record(*matrix, Matrix.of(b).toarray(), **options)
+                A = Matrix.of(matrix[0], scipy.sparse.csc_array)
+                return Matrix.of(x, (A if A.format == "csr" else A.tocsc()).kind) if x.ndim > 1 else x
+            if not solved:
+                x = _constant(original, name, position, arguments, options)
+                return overwriting(name, options, b, x) if traced else x
+            require_honoured(name, options, HONOURED)
+            given, sides = _bound(original, arguments, options), as_array(b)
+            if name == "spsolve" and sides.size == len(sides):
+                sides = sides.ravel()
+            stacked = max(0 if factors else np.ndim(matrix[-1]), sides.ndim) > 2
+            x = _solutions_of_stack(name, read, given, sides) if stacked else _solution(name, read(given), sides)
+            return overwriting(name, options, b, x)
 
         return _solver(original, record)
 
@@ -159,9 +181,13 @@ def iterative(original: Function) -> Function:
             return _constant(original, original.__name__, 1, arguments, options)
         if isinstance(given["A"], scipy.sparse.linalg.LinearOperator):
             refuse(f"{original.__name__} with a LinearOperator, which has no rows", "Give it the sparse matrix itself.")
+        require_honoured(original.__name__, options, HONOURED)
+        A = Matrix.of(given["A"])
+        if "shift" in options:
+            A = A - Matrix.of(scipy.sparse.eye_array(A.shape[0], dtype=A.dtype)) * given["shift"]
         limits = [given.get(name) or 0.0 for name in ("rtol", "atol")]
         limits = [1e-5 if has_stand_in(each) else float(each) for each in limits]
-        return _solution(original.__name__, Matrix.of(given["A"]).entries, as_array(given["b"]).ravel(), *limits), 0
+        return _solution(original.__name__, A.entries, as_array(given["b"]).ravel(), *limits), 0
 
     return _solver(original, record)
 
@@ -180,6 +206,8 @@ def factorising(read: MatrixReader) -> Callable[[Function], Function]:
                 )
                 result = original(*arguments, **options)
                 return result if name == "spilu" else with_real_factors(result)
+            require_honoured(name, options := bound(original, arguments, options)[1], HONOURED)
+            overwriting(name, options)
             factors = Factorisation(read(given), incomplete=name == "spilu")
             if name in ("lu_factor", "cho_factor"):
                 return factors, given.get("lower")
@@ -210,16 +238,17 @@ def _solution(name: str, entries: Entries, b: Any, rtol: float = 0.0, atol: floa
     return fresh(node, b.shape, np.result_type(entries.data.dtype, b.dtype, np.float32))
 
 
-def _solutions_of_stack(a: Any, b: Any) -> Any:
-    """Many small systems are one with a block diagonal."""
-    size, columns = a.shape[-1], b if b.ndim > 1 else b[:, None]
-    stack = np.broadcast_shapes(a.shape[:-2], columns.shape[:-2])
-    a = np.broadcast_to(a, (*stack, size, size)).reshape(-1, size)
-    row, col = np.nonzero(possible(a))
-    entries = Entries(row, row // size * size + col, a[row, col], (len(a), len(a)))
-    x = _solution(
-        "solve", entries, np.broadcast_to(columns, (*stack, *columns.shape[-2:])).reshape(math.prod(stack) * size, -1)
-    )
+def _solutions_of_stack(name: str, read: MatrixReader, given: Arguments, b: Any) -> Any:
+    """Many systems are one with a block diagonal. The matrices and the sides broadcast against each other."""
+    key, columns = "ab" if "ab" in given else "first", b if b.ndim > 1 else b[:, None]
+    own = () if isinstance(given[key], tuple) else np.shape(given[key])[:-2]
+    stack = np.broadcast_shapes(own, columns.shape[:-2])
+    if own:
+        a = np.broadcast_to(as_array(given[key]), stack + np.shape(given[key])[-2:])
+        entries = read(given | {key: a.reshape(-1, *a.shape[-2:])})
+    else:
+        entries = algebra.kron(algebra.identity(math.prod(stack), np.int8), read(given))
+    x = _solution(name, entries, np.broadcast_to(columns, stack + columns.shape[-2:]).reshape(-1, columns.shape[-1]))
     return x.reshape(*stack, *b.shape[-2:])
 
 
@@ -244,14 +273,22 @@ def _mirrored(entries: Entries, lower: bool, *, hermitian: bool = True) -> Entri
 
 
 def _band(band: Any, above: int) -> Entries:
+    """A stack of bands gives a block diagonal."""
     band = as_array(band)
-    line, col = np.indices(band.shape).reshape(2, -1)
-    entries = Entries(col + line - above, col, band.ravel(), (band.shape[1], band.shape[1]))
-    return entries.where((entries.row >= 0) & (entries.row < band.shape[1]))
+    size, count = band.shape[-1], math.prod(band.shape[:-2])
+    block, line, col = np.indices((count, *band.shape[-2:])).reshape(3, -1)
+    row = col + line - above
+    entries = Entries(block * size + row, block * size + col, band.ravel(), (count * size, count * size))
+    return entries.where((row >= 0) & (row < size))
 
 
 def read_matrix(given: Arguments) -> Entries:
-    return Matrix.of(given["first"]).entries
+    """A stack of dense matrices gives a block diagonal."""
+    if np.ndim(a := given["first"]) <= 2:
+        return Matrix.of(a).entries
+    size = a.shape[-1]
+    row, col = np.nonzero(possible(a := a.reshape(-1, size)))
+    return Entries(row, row // size * size + col, a[row, col], (len(a), len(a)))
 
 
 def read_dense(given: Arguments) -> Entries:
@@ -278,7 +315,7 @@ def read_banded(given: Arguments) -> Entries:
 def read_symmetric(given: Arguments) -> Entries:
     if "ab" not in given:
         return _mirrored(read_matrix(given), given["lower"])
-    return _mirrored(_band(given["ab"], 0 if given["lower"] else len(given["ab"]) - 1), given["lower"])
+    return _mirrored(_band(given["ab"], 0 if given["lower"] else np.shape(given["ab"])[-2] - 1), given["lower"])
 
 
 def read_factors(given: Arguments) -> Entries:

@@ -145,17 +145,11 @@ def _finished(result: Any, entries: Entries, dtype: Any) -> Matrix:
     return matrix.astype(dtype) if dtype else matrix
 
 
-def from_diagonals(original: Function, first: Any, *others: Any, **options: Any) -> Matrix:
+def from_diagonals(original: Function, first: Any, *others: Any, dtype: Any = None, **options: Any) -> Matrix:
     """`diags` and its relatives."""
-    given = inspect.signature(original).bind(first, *others, **options)
-    name, numbering, dtype = next(iter(given.arguments)), Numbering(), given.arguments.pop("dtype", None)
-    given.arguments.update(
-        known({key: each for key, each in given.arguments.items() if key != name}, PATTERN, SAME_PATTERN)
-    )
-    given.arguments[name] = (
-        [*map(numbering.array, first)] if isinstance(first, list | tuple) else numbering.array(first)
-    )
-    result = original(*given.args, **given.kwargs)
+    numbering, (others, options) = Numbering(), known((others, options), PATTERN, SAME_PATTERN)
+    numbers = [*map(numbering.array, first)] if isinstance(first, list | tuple) else numbering.array(first)
+    result = original(numbers, *others, **options)
     return _finished(result, numbering.found(result), dtype)
 
 

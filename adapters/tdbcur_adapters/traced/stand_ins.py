@@ -19,7 +19,8 @@ from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array, Function, Pointwise
 from tdbcur_adapters.traced.loops import MOST_OPERANDS, PARAMETER, STATE, TIME
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Memory, Recorder, active
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, SAME_STEP, Branch, Refusal, here, refusal, users_frame
+from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, OWN_STEP, SAME_STEP, Branch, Refusal, here, refusal, users_frame
+from tdbcur_adapters.traced.signatures import bound, by_rule
 
 # What each NumPy function records, and each ufunc's method other than a call. `functions` and others fill it.
 RULES: dict[Any, Callable[..., Any]] = {}
@@ -98,10 +99,10 @@ class StandIn(NDArrayOperatorsMixin):
     def flatten(self, order: Any = "C") -> Any:
         return self.ravel(order).copy()
 
-    def astype(self, dtype: Any, *_: Any, copy: bool = True, **__: Any) -> Any:
+    def astype(self, dtype: Any, order: Any = "K", casting: Any = None, subok: Any = None, copy: bool = True) -> Any:
         if np.dtype(dtype) != self.dtype:
-            return pointwise(Cast(np.dtype(dtype)), self)
-        return self.copy() if copy else self
+            return in_order(pointwise(Cast(np.dtype(dtype)), self), order)
+        return in_order(self.copy() if copy else self, order)
 
     def fill(self, value: Any) -> None:
         self[...] = value
@@ -158,7 +159,7 @@ class StandIn(NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Any:
         if name in METHODS:
-            return partial(getattr(np, name), self)
+            return partial(_method, name, self)
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         what = "a call into compiled code" if name in ("ctypes", "data") else f"the array's .{name}"
@@ -221,7 +222,7 @@ class WatchedArray(np.ndarray[Any, Any]):
             if name == "fill":
                 return partial(self.__setitem__, ...)
             if name in ("dot", "clip"):
-                return partial(getattr(np, name), self)
+                return partial(_method, name, self)
         return super().__getattribute__(name)
 
     def __getitem__(self, key: Any) -> Any:
@@ -258,7 +259,8 @@ class WatchedArray(np.ndarray[Any, Any]):
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if has_stand_in((arguments, options)):
             return StandIn.__array_function__(self, function, types, arguments, options)  # type: ignore[arg-type]
-        _note_write(arguments[0] if function in (np.copyto, np.put, np.putmask, np.place) else options.get("out"))
+        required, named = bound(function, arguments, options)
+        _note_write(required[0] if function in (np.copyto, np.put, np.putmask, np.place) else named.get("out"))
         return watched(function(*lifted(arguments), **lifted(options)))
 
 
@@ -337,6 +339,13 @@ def pointwise(function: Function, *operands: Any) -> Any:
 def result_type(function: Function, operands: Any) -> np.dtype[Any]:
     with np.errstate(all="ignore"):
         return np.asarray(function(*[np.ones(1, x.dtype) if hasattr(x, "dtype") else x for x in operands])).dtype
+
+
+def in_order(array: Any, order: str | None) -> Any:
+    """`array`, or a copy if it is not laid out in the order "C" or "F" that is asked for."""
+    if order in ("F", "f") and not array.flags.f_contiguous:
+        return array.T.copy().T
+    return array.copy() if order in ("C", "c") and not array.flags.c_contiguous else array
 
 
 def frozen(value: Any) -> Any:
@@ -434,17 +443,26 @@ def _note_write(target: Any, key: Any = ...) -> None:
             recorder.journal.note(watched(target), key)
 
 
+def _method(name: str, /, *arguments: Any, **options: Any) -> Any:
+    arguments, options = bound(getattr(np.ndarray, name), arguments, options)
+    return getattr(np, name)(*arguments, **options)
+
+
 def _follow(key: Any, name: str, arguments: Any, options: Any) -> Any:
     """Record a NumPy function by its rule. One that has none may still be given numbers that depend on t alone."""
+    if key in RULES and not isinstance(key, str | np.ufunc):  # NumPy has bound a ufunc's arguments
+        arguments, options = bound(key, arguments, options)
     targets = options.pop("out", None)
-    target = targets[0] if isinstance(targets, tuple) else targets
+    target, *others = targets if isinstance(targets, tuple) else [targets]
+    if others:
+        refuse(f"{name} with several arrays in out=", "Assign its results.")
     if key not in RULES:
         function = getattr(arguments[0], key) if isinstance(key, str) else key
         given = arguments[1:] if isinstance(key, str | np.ufunc) else arguments
         result = function(*known(tuple(given), f"{name}, used"), **known(options, f"{name}, used"))
     else:
-        chosen = options.pop("where", True) if key == "__call__" else True
-        result = RULES[key](*lifted(tuple(arguments)), **lifted(options))
+        chosen = options.pop("where", True) if key == "__call__" or options.get("where") is True else True
+        result = by_rule(name, RULES[key], lifted(tuple(arguments)), lifted(options))
         if chosen is not True:
             result = np.where(chosen, result, 0 if target is None else target)
     if target is None or (isinstance(target, StandIn) and not target.ndim):
@@ -477,4 +495,4 @@ def require_shared_step(operands: Any) -> None:
     step = frame and frame.f_locals.get("dt", frame.f_globals.get("dt"))
     if isinstance(step, StandIn) and any(step is each for each in operands) and step.sources & (STATE | PARAMETER):
         place = here()
-        refuse("a step size that differs by sample", SAME_STEP + (place.assignment_of("dt") if place else ""))
+        refuse(OWN_STEP, SAME_STEP + (place.assignment_of("dt") if place else ""))

@@ -36,7 +36,7 @@ def _is_stateless(*operands: Any) -> bool:
 
 
 @rule("reduce")
-def _reduce(ufunc: np.ufunc, a: Any, axis: Any = 0, dtype: Any = None, out: None = None, keepdims: bool = False) -> Any:
+def _reduce(ufunc: np.ufunc, a: Any, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Any:
     a = as_array(a)
     axes = tuple(range(a.ndim)) if axis is None else normalize_axis_tuple(axis, a.ndim)
     rest = tuple(size for i, size in enumerate(a.shape) if i not in axes)
@@ -72,7 +72,7 @@ def _accumulate(ufunc: np.ufunc, a: Any, axis: int | None = 0, dtype: Any = None
 
 
 @rule(np.mean)
-def _mean(a: Any, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False) -> Any:
+def _mean(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Any:
     total = _reduce(np.add, a, axis, dtype, keepdims=keepdims)
     return total / (np.size(a) // total.size)
 
@@ -83,19 +83,29 @@ def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -
     return total / (np.size(a) // total.size - ddof)
 
 
+@rule(np.std)
+def _std(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
+    return np.sqrt(_var(a, axis, ddof=ddof, keepdims=keepdims))
+
+
+@rule(np.nanmean)
+def _nanmean(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Any:
+    return np.nansum(a, axis, dtype, keepdims=keepdims) / np.sum(~np.isnan(a), axis, dtype, keepdims=keepdims)
+
+
 @rule(np.linalg.norm)
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     x = as_array(x)
     if ord not in (None, "fro") and (x.ndim if axis is None else np.size(axis)) > 1:
-        refuse(f"the matrix norm {ord!r}", "Use the Frobenius norm.")
-    if ord == np.inf:
-        return _reduce(np.maximum, abs(x), axis, keepdims=keepdims)
+        refuse(f"the matrix norm with ord={ord!r}", "Use the Frobenius norm.")
+    if ord in (np.inf, -np.inf):
+        return _reduce(np.maximum if ord > 0 else np.minimum, abs(x), axis, keepdims=keepdims)
     power = 2 if ord in (None, "fro") else ord
     return _reduce(np.add, abs(x) ** power, axis, keepdims=keepdims) ** (1 / power)
 
 
 @rule(np.einsum)
-def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Any:
+def _einsum(subscripts: str, *operands: Any) -> Any:
     arrays = [as_array(each) for each in operands]
     inputs, output = _labels(subscripts, arrays)
     sizes: dict[str, int] = {}
@@ -204,10 +214,6 @@ def _is_banded(matrix: Any) -> bool:
     return large and _is_sparse(possible(matrix), None)
 
 
-def _over_all(method: Any, ufunc: np.ufunc, a: Any, axis: Any = None, *others: Any, **options: Any) -> Any:
-    return method(ufunc, a, axis, *others, **options)
-
-
 REDUCTIONS: dict[np.ufunc, list[Any]] = {
     np.add: [np.sum],
     np.multiply: [np.prod],
@@ -216,18 +222,14 @@ REDUCTIONS: dict[np.ufunc, list[Any]] = {
     np.logical_or: [np.any],
     np.logical_and: [np.all],
 }
-RULES.update({each: partial(_over_all, _reduce, ufunc) for ufunc, names in REDUCTIONS.items() for each in names})
+RULES.update({each: partial(_reduce, ufunc, axis=None) for ufunc, names in REDUCTIONS.items() for each in names})
 RULES.update(
     {
-        np.cumsum: partial(_over_all, _accumulate, np.add),
-        np.cumprod: partial(_over_all, _accumulate, np.multiply),
-        np.nansum: lambda a, *others, **options: np.sum(np.where(np.isnan(a), 0, a), *others, **options),
-        np.nanmax: lambda a, *others, **options: np.max(np.where(np.isnan(a), -LARGEST, a), *others, **options),
-        np.nanmin: lambda a, *others, **options: np.min(np.where(np.isnan(a), LARGEST, a), *others, **options),
-        np.nanmean: lambda a, *others, **options: (
-            np.nansum(a, *others, **options) / np.sum(~np.isnan(a), *others, **options)
-        ),
-        np.std: lambda *arguments, **options: np.sqrt(_var(*arguments, **options)),
+        np.cumsum: partial(_accumulate, np.add, axis=None),
+        np.cumprod: partial(_accumulate, np.multiply, axis=None),
+        np.nansum: lambda a, **options: np.sum(np.where(np.isnan(a), 0, a), **options),
+        np.nanmax: lambda a, **options: np.max(np.where(np.isnan(a), -LARGEST, a), **options),
+        np.nanmin: lambda a, **options: np.min(np.where(np.isnan(a), LARGEST, a), **options),
         np.inner: lambda a, b: _tensordot(a, b, (-1, -1)),
         np.vdot: lambda a, b: _dot(np.conj(np.ravel(a)), np.ravel(b)),
     }

@@ -1,0 +1,65 @@
+"""What a function held as a run began. A sample that starts from there is right, whatever the function keeps."""
+
+import dis
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from tdbcur_adapters.traced.holders import Holders
+from tdbcur_adapters.traced.intercept import ONE_AT_A_TIME
+from tdbcur_adapters.traced.refusal import Place
+
+# Bytes of arrays that are copied, the smallest first. More would double the memory of large constant tables.
+MOST_BYTES = 2**26
+STORES = "STORE_GLOBAL", "STORE_ATTR", "STORE_DEREF"
+
+
+class Originals:
+    def __init__(self, function: Any) -> None:
+        with ONE_AT_A_TIME:
+            self._holders = Holders(function)
+            self._items = self._holders.contents()
+        values = [each.data if issparse(each) and hasattr(each, "data") else each for each in self._holders.values]
+        arrays = [each for each in values if type(each) is np.ndarray and each.flags.writeable]
+        arrays = sorted((each for each in arrays if each.dtype.kind in "biufc"), key=lambda each: each.nbytes)
+        count = np.searchsorted(np.cumsum([each.nbytes for each in arrays]), MOST_BYTES)
+        self._arrays = [(each, each.copy()) for each in arrays[:count]]
+        self._kept: set[Any] = set()  # the names of all that has ever been seen to change
+
+    def look(self) -> bool:
+        """Whether any item has been seen to change. A flag that flips is seen only between single calls."""
+        self._kept.update(key for _, key, _, _ in self._holders.changes(self._items))
+        return bool(self._kept)
+
+    def restore(self) -> bool:
+        """Put everything back, and say whether the function keeps anything."""
+        with ONE_AT_A_TIME:
+            for array, original in self._arrays:
+                if array.shape == original.shape and not np.array_equal(array, original, equal_nan=True):
+                    array[...] = original
+                    self._kept.add(None)
+            keeps = self.look()
+            self._holders.restore(self._items)
+        return keeps
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """The items are afterwards as they were just before, so that a log loses nothing."""
+        items = self._holders.contents()
+        self.restore()
+        try:
+            yield
+        finally:
+            self._holders.restore(items)
+
+    def assignment(self) -> Place | None:
+        """A line that assigns to something that the function keeps."""
+        for code in (function.__code__ for function in self._holders.functions):
+            for each in dis.get_instructions(code):
+                name = "cell_contents" if each.argval in code.co_freevars else each.argval
+                if each.opname in STORES and name in self._kept and each.positions and each.positions.lineno:
+                    return Place(code.co_filename, each.positions.lineno)
+        return None
