@@ -25,8 +25,8 @@ FORMATS = "text", "npy", "raw", "fortran", *NAMED
 # The formats for which an option has a meaning.
 USED_BY = {"width": ("text",), "header": ("raw", "fortran"), "variable": ("text", *NAMED), "missing": ("text", *NAMED)}
 GIVE_MISSING = (
-    "give the program missing=nan, so that cells with no data in any run stay out of the fit and the statistics, or "
-    "missing= a number to put in their place"
+    "give the program missing=nan, which leaves cells that are empty in every run out of the statistics, or another "
+    "value to put in their place"
 )
 SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF\r\n": "hdf5", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import tdbcur_wrap as tw
-from tdbcur_adapters import Executable
+from tdbcur_adapters import Executable, Sealed
 from tests.adapters.legacy.test_executable import elsewhere, read  # noqa: F401
 from tests.adapters.legacy.test_program_outputs import STATES, TIMES, TWICE, heads
 
@@ -55,6 +55,7 @@ def test_each_format_is_read_however_it_is_saved(saved):
 @pytest.mark.parametrize(
     ("text", "options", "states"),
     [
+        (ESRI, {"missing": np.nan}, [[[np.nan, 1.5, 2.5], GRID[1]]]),
         (ESRI, {"missing": 0, "skip": 6}, [np.ravel(GRID)]),
         (ESRI, {"missing": 0, "shape": (3, 2), "order": "F"}, [np.transpose(GRID)]),
         (ESRI, {"missing": 0, "columns": 0}, [[0, 3.5]]),
@@ -98,7 +99,7 @@ def test_the_right_values_are_read(text, options, states):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (ESRI, {}, "1 of the 6 values of its ESRI grid.*-9999.*missing="),
+        (ESRI, {}, "1 of the 6 values of its ESRI grid.*-9999.*missing=nan"),
         (ESRI, {"skip": 6, "shape": 6}, "-9999.*missing="),
         (ESRI, {"shape": (3, 2), "missing": 0}, r"shape \(2, 3\), but shape is"),
         (ESRI[:-4], {"missing": 0}, "5 values from line 7.*ESRI header gives a grid of 6"),
@@ -201,3 +202,10 @@ def test_plain_hdf5_has_no_default_for_whole_numbers():
     with h5py.File("made.h5", "w") as file:
         file["u"] = np.array([1, 65535], "u2")
     assert_array_equal(read(Path("made.h5").read_bytes(), format="hdf5"), [[1, 65535]])
+
+
+def test_cells_that_are_read_as_nan_stay_out_of_the_statistics():
+    Path("grid.txt").write_text(ESRI)
+    program = Executable(["sed", "s/5.5$/{{k}}/", str(Path("grid.txt").resolve())], missing=np.nan)
+    solution = tw.solve_full(Sealed(fine=program), (0, 1), None, {"k": [5.0, 7.0]}, t_eval=[1.0])
+    assert_equal(solution.final.mean(), [[np.nan, 1.5, 2.5], [3.5, 4.5, 6.0]])
