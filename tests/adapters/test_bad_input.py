@@ -109,7 +109,7 @@ def test_a_traced_step_cannot_swallow_its_refusal():
 
     retries = bytearray()  # a recording would put a list back as it was
     with pytest.raises(tw.InputError, match=r"cannot record numpy\.sort"):
-        tw.solve(ta.Traced(step=step), (0, 1), Y0, SAMPLES, dt=0.5, rank=2)
+        tw.check(ta.Traced(step=step), (0, 1), Y0, SAMPLES, dt=0.5)
     assert not retries
 
 
@@ -119,7 +119,7 @@ def test_a_step_cannot_swallow_its_use_of_an_earlier_recording():
         return []
 
     def step(t, dt, u, params):
-        store().extend([u] * (not isinstance(u, np.ndarray)))
+        store().extend([u] * (type(u) is not np.ndarray))
         return or_else(lambda u, ops: u + 0 * store()[0])(u) if store() else u
 
     with pytest.raises(tw.InputError, match="hidden state"):

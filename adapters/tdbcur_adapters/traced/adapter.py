@@ -67,6 +67,7 @@ class Traced:
     _replaced: SolversReplaced | None
     _real: tuple[str, ...] = ()  # fields of a complex state that the function needs as real arrays
     _trials: list[Callable[[], Array]]  # calls of one sample from across the run
+    _starts: list[int]  # of the fields in their results
     _originals: Originals | None = None  # while a run lasts
 
     def __new__(cls, *, rhs: Any = None, step: Any = None) -> "Traced":
@@ -106,27 +107,28 @@ class Traced:
         """`Originals.restore`, if `error` refuses only the rows, and a sample that starts from there is repeatable."""
         if not isinstance(error, Refusal) or isinstance(error, Wrong) or not (self._trials and self._originals):
             return None
-        originals, runs = self._originals, []
+        originals, runs = self._originals, list[list[Array]]()
         for _ in range(2):
             originals.restore()
-            runs.append(results := [])
+            runs.append(results := list[Array]())
             with np.errstate(all="ignore"), suppress(Exception):  # the state is no true one, and may fail a check
                 for trial in self._trials:
                     results[1:] = [trial()]  # the first and the latest
                     originals.look()
-        agree = len(runs[0]) == len(runs[1]) and all(map(_alike, *runs))
+        agree = 0 < len(runs[0]) == len(runs[1]) and all(_alike(a, b, self._starts) for a, b in zip(*runs, strict=True))
         return originals.restore if agree else None
 
     @hookimpl
     def examine(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any, count: int) -> str:
         vars(self).update(_unexamined())  # the function's constants may have changed since the last run
         self._implicit, last = False, (state[:, -1:].copy(), some_samples(params, slice(-1, None)), y0_shape)
+        self._starts = Fields(y0_shape).bounds[:-1]
         self._trials = [partial(self._columns, t, dt, *last) for t, dt in calls]
-        if self._originals and self._originals.look():  # a recording cannot see what only the first call did
+        if calls and self._originals and self._originals.look():  # a recording cannot see what only the first call did
             later = self._trials[0]()
             with self._originals.restored():
-                if not _alike(self._trials[0](), later):
-                    raise self._disagreement(HIDDEN_STATE, HIDDEN)
+                if not _alike(self._trials[0](), later, self._starts):
+                    raise self._hidden_state()
         traces = self._examined(calls, state, params, y0_shape)
         if not self._implicit and calls:
             (t, dt), one = calls[0], some_samples(params, slice(1))
@@ -235,11 +237,9 @@ class Traced:
             require_still_real(dict(zip(fields.shapes, parts, strict=True)), self._real)
         return parts
 
-    def _disagreement(self, what: str, remedy: str) -> Refusal:
-        """For a function that gives other numbers than expected. What it keeps between calls is the likely cause."""
-        if self._originals and self._originals.look() and (place := self._originals.assignment()):
-            return refusal(place, f"{what}, perhaps for what this line keeps", remedy)
-        return refusal(start_of(self._function), what, remedy)
+    def _hidden_state(self) -> Refusal:
+        place = self._originals and self._originals.assignment()
+        return refusal(place or start_of(self._function), HIDDEN_STATE, HIDDEN)
 
     def _trace(
         self,
@@ -278,7 +278,7 @@ class Traced:
         """A new recording is compared with the function on every row of one sample."""
         trace = self._trace(t, dt, state.dtype, params, y0_shape, example)
         if not trace.verified:
-            state, params = state[:, -1:], some_samples(params, slice(-1, None))
+            state, params = given = state[:, -1:], some_samples(params, slice(-1, None))
             with np.errstate(all="ignore"):
                 try:
                     own = self._columns(t, dt, state, params, y0_shape)
@@ -295,7 +295,10 @@ class Traced:
             if np.isfinite(own).all() and not (np.maximum.reduceat(abs(ours - own), bounds) <= allowed).all():
                 for place, call in trace.overwrites[:1]:
                     raise refusal(place, f"what {call} leaves in its argument", "Use only the array that it returns.")
-                raise self._disagreement(
+                if not _alike(own, np.where(unused, 0, self._columns(t, dt, *given, y0_shape)), bounds):
+                    raise self._hidden_state()
+                raise refusal(
+                    start_of(self._function),
                     "this function: its recording gives other numbers than it does",
                     f"Look for compiled code, a test of an argument's type, or hidden state. {HIDDEN} {OTHER_ADAPTERS}",
                 )
@@ -370,10 +373,11 @@ class _TracedRhs(Traced):
         return self.filled_rows(t, 0.0, None, state, params, rows, support, y0_shape, guidance)
 
 
-def _alike(a: Array, b: Array) -> bool:
-    """As closely as two solves agree, since one may start from the last one's result."""
+def _alike(a: Array, b: Array, starts: list[int]) -> bool:
+    """In each field, as closely as two solves agree. One may have started from the other's result."""
     a, b = np.nan_to_num(a), np.nan_to_num(b)
-    return bool(np.abs(a - b).max() <= np.finfo(a.dtype).eps ** IMPLICIT_POWER * np.abs(a).max())
+    sizes, gaps = (np.maximum.reduceat(abs(each), starts) for each in (a, a - b))
+    return bool((gaps <= np.finfo(a.dtype).eps ** IMPLICIT_POWER * (sizes + 1e-3 * sizes.max())).all())
 
 
 def _quiet(trace: Trace) -> Any:

@@ -39,7 +39,7 @@ def captured(original: Callable[..., Any], arguments: Any, options: Any) -> Any:
     with capturing(None):
         result = original(*arguments, **options)
     x, info = result if isinstance(result, tuple) else (result, 0)
-    x = x.toarray() if issparse(x) else x
+    x = x.toarray() if bool(issparse(x)) else x
     if info:
         outcome = f"did not converge in {info} iterations" if info > 0 else "broke down"
         failed.append((key_here(x.size), f"{labelled(original.__name__)} {outcome}, and may need a preconditioner"))

@@ -75,7 +75,9 @@ def image_filter(function: Callable[..., Any], *arguments: Any, **options: Any) 
     for axis, mode in zip(axes, np.broadcast_to(given["mode"], len(axes)).tolist(), strict=True):
         modes[axis] = mode
     if "weights" in given:
-        passes = [_given_kernel(function.__name__, given, [given["axis"]] if "axis" in given else axes, array.ndim)]
+        passes = [
+            _given_kernel(function.__name__, given, [given["axis"]] if "axis" in given else sorted(axes), array.ndim)
+        ]
     else:
         passes = _measured_kernels(function, given, array.ndim)
     result = array

@@ -36,7 +36,19 @@ from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, is_library
 from tdbcur_adapters.traced.rewrite import rewritten
 from tdbcur_adapters.traced.signatures import following
 from tdbcur_adapters.traced.solvers import SOLVERS, with_real_factors
-from tdbcur_adapters.traced.stand_ins import RULES, StandIn, as_array, has_stand_in, in_order, known, lifted, pointwise, recording, refuse, watched
+from tdbcur_adapters.traced.stand_ins import (
+    RULES,
+    StandIn,
+    as_array,
+    has_stand_in,
+    in_order,
+    known,
+    lifted,
+    pointwise,
+    recording,
+    refuse,
+    watched,
+)
 
 ONE_AT_A_TIME = threading.RLock()  # the replacements are the whole process's
 RANDOM = "Draw them beforehand and put them in the samples."

@@ -31,6 +31,8 @@ HELD_EACH, LEAST_HELD = 300, 10**8
 ARRAY_WORK = 20
 # The work of one recording, and of one call of a compiled helper, whose own loops take next to no time.
 MOST_WORK, COMPILED_WORK = 2 * MOST_PENDING, 400_000
+# The operations that may follow one another in such a helper's loop. Each would be a call of NumPy in every step.
+COMPILED_DEPTH = 200
 # An operation on less than this share of the state may be in a loop over cells. With more, a lattice's fields would be.
 SMALL = 1 / 32
 CHAIN = (
@@ -124,7 +126,9 @@ class Recorder:
             return self._made[key]
         self._operations += not isinstance(operation, Select)
         if self._operations > MOST_NODES:
-            self.refuse(f"more than {MOST_NODES:,} operations, one after another", CHAIN if place else FEWER, place=place)
+            self.refuse(
+                f"more than {MOST_NODES:,} operations, one after another", CHAIN if place else FEWER, place=place
+            )
         source = 0
         for argument in arguments:
             source |= self.sources[argument]
@@ -143,10 +147,11 @@ class Recorder:
         key = type(value), value or repr(value)  # zero has a sign
         return self._made.get(key) or self._made.setdefault(key, self.outside(value, None))
 
-    def spend(self, work: int) -> None:
+    def spend(self, work: int, depth: int = 0) -> None:
+        """`depth` is the length of the chain of pending operations that leads here."""
         self.work += work
-        if self.work > self._deadline:
-            remedy = "It would take far longer to record than to run. Write it with slices, or use Patches."
+        if self.work > self._deadline or (depth > COMPILED_DEPTH and self._deadline < math.inf):
+            remedy = "Its recording would be far slower than it is. Write it with slices, or use Patches."
             self.refuse("this long loop in a compiled helper", remedy, TooLarge)
         most = min(max(PENDING_EACH * self.size, LEAST_PENDING), MOST_PENDING)
         if len(self.pending) > most or self.work > MOST_WORK:

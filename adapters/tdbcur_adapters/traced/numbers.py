@@ -7,7 +7,7 @@ import numpy as np
 
 from tdbcur_adapters.graph.nodes import Function
 from tdbcur_adapters.graph.record import ARITHMETIC, QuickArithmetic
-from tdbcur_adapters.traced.loops import ROW_BITS, PendingOperation
+from tdbcur_adapters.traced.loops import DEPTH_SHIFT, ROW_BITS, PendingOperation
 from tdbcur_adapters.traced.memory import ARRAY_WORK, Memory, Recorder
 from tdbcur_adapters.traced.refusal import here, users_frame
 from tdbcur_adapters.traced.stand_ins import (
@@ -124,7 +124,7 @@ def _of_numbers(function: Function, operands: Any, site: int) -> Number:
     if key not in numbers:
         if len(numbers) > REMEMBERED:
             numbers.clear()
-            recorder.spend(REMEMBERED)
+            recorder.spend(REMEMBERED, ~min(-1, *ids) >> DEPTH_SHIFT)
             recorder.paths.prefer_rewritten()
         kind, dtype = _pending_kind(recorder, function, operands, site)
         numbers[key] = Number(recorder, recorder.pending.one(kind, ids), dtype)

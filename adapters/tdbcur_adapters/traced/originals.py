@@ -57,6 +57,7 @@ class Originals:
 
     def assignment(self) -> Place | None:
         """A line that assigns to something that the function keeps."""
+        self.look()
         for code in (function.__code__ for function in self._holders.functions):
             for each in dis.get_instructions(code):
                 name = "cell_contents" if each.argval in code.co_freevars else each.argval

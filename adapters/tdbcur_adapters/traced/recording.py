@@ -26,7 +26,16 @@ from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE, TIME
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Recorder
 from tdbcur_adapters.traced.numbers import number
 from tdbcur_adapters.traced.paths import WHOLE, Failed, Paths, RecordingMode, Rejected, Restart
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, NeedsExample, Place, Raised, Refusal, TooLarge, innermost, refusal
+from tdbcur_adapters.traced.refusal import (
+    OTHER_ADAPTERS,
+    NeedsExample,
+    Place,
+    Raised,
+    Refusal,
+    TooLarge,
+    innermost,
+    refusal,
+)
 from tdbcur_adapters.traced.stand_ins import as_array, fresh, lifted, owner, writable
 from tdbcur_wrap import TdbCurError
 

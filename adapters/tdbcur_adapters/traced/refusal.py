@@ -81,7 +81,7 @@ def refusal(place: Place | None, what: str, remedy: str, kind: type[Refusal] = R
     elif place and place.inside == "scipy.integrate":
         what, remedy = "SciPy's integrator, which chooses its own steps for each sample", OWN_SCHEME
     elif place and re.search("the state|a parameter", what) and _divides_the_step(place):
-        remedy += f" Or is this a choice of substeps? {SAME_STEP}"
+        remedy = SAME_STEP if "a count" in what else f"{remedy} Or is this a choice of substeps? {SAME_STEP}"
     elif place and place.inside:
         what += f", inside {place.inside}"
         remedy = f"If it assembles a matrix or a vector, wrap that in tdbcur_adapters.assembler. {OTHER_ADAPTERS}"

@@ -19,7 +19,16 @@ from tdbcur_adapters.errors import Escape
 from tdbcur_adapters.graph.nodes import Array, Function, Pointwise
 from tdbcur_adapters.traced.loops import MOST_OPERANDS, PARAMETER, STATE, TIME
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE, Memory, Recorder, active
-from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, OWN_STEP, SAME_STEP, Branch, Refusal, here, refusal, users_frame
+from tdbcur_adapters.traced.refusal import (
+    OTHER_ADAPTERS,
+    OWN_STEP,
+    SAME_STEP,
+    Branch,
+    Refusal,
+    here,
+    refusal,
+    users_frame,
+)
 from tdbcur_adapters.traced.signatures import bound, by_rule
 
 # What each NumPy function records, and each ufunc's method other than a call. `functions` and others fill it.

@@ -97,7 +97,7 @@ def _nanmean(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     x = as_array(x)
     if ord not in (None, "fro") and (x.ndim if axis is None else np.size(axis)) > 1:
-        refuse(f"the matrix norm with ord={ord!r}", "Use the Frobenius norm.")
+        refuse(f"a matrix norm with the argument ord={ord!r}", "Use the Frobenius norm.")
     if ord in (np.inf, -np.inf):
         return _reduce(np.maximum if ord > 0 else np.minimum, abs(x), axis, keepdims=keepdims)
     power = 2 if ord in (None, "fro") else ord

@@ -95,7 +95,7 @@ def test_a_course_solver_runs_as_written(make):
 def test_steps_of_its_own_are_refused_with_the_remedy(make, remedy):
     step, y0, samples, dt, steps = make(50, 40)
     with pytest.raises(tw.InputError, match=rf"(?s)idioms.py, line \d+: .*{remedy}.*(while left|solve_ivp)"):
-        tw.solve(Traced(step=step), (0, dt * steps), y0, samples, dt=dt)
+        tw.check(Traced(step=step), (0, dt * steps), y0, samples, dt=dt)
 
 
 def upwind(u):

@@ -141,4 +141,4 @@ def test_a_loop_too_long_to_follow_each_way_out_is_loud():
     with pytest.warns(tw.TdbCurWarning, match=r"(?s)line \d+: This loop reached its limit.*# HERE"):
         assert_meets_tol(never_converges(64), draws(count=100))
     with pytest.raises(tw.InputError, match=r"(?s)line \d+: .*This loop reached its limit.*# HERE"):
-        solve(never_converges(64, gives_up=True), draws())
+        tw.check(Traced(step=never_converges(64, gives_up=True)), (0, 2), START, draws(), dt=1)

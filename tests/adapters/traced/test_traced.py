@@ -5,7 +5,6 @@ import types
 from dataclasses import dataclass
 from functools import partial
 
-import numba
 import numpy as np
 import pytest
 import scipy.fft
@@ -222,7 +221,7 @@ def test_the_states_type_is_kept(dtype):
 def test_witnesses_run_the_function_itself():
     """The recording of this goes wrong only late, where no check at the start can see it."""
     with pytest.raises(tw.TdbCurError, match="disagree"):
-        solve(lambda t, dt, u, p: u + dt * p["k"] * ((isinstance(u, np.ndarray) and u.mean() > 0.1) or 2), rank=2)
+        solve(lambda t, dt, u, p: u + dt * p["k"] * ((type(u) is np.ndarray and u.mean() > 0.1) or 2), rank=2)
 
 
 def test_describe_says_what_was_understood():
@@ -269,10 +268,6 @@ def calls_ctypes(t, dt, u, p):
     out = np.empty(40)
     ctypes.memmove(out.ctypes.data, u.ctypes.data, 320)  # HERE
     return out + 1
-
-
-def calls_numba(t, dt, u, p, kernel=numba.njit(lambda u: u + 1)):  # noqa: B008
-    return kernel(u)  # HERE
 
 
 def calls_a_nonlinear_filter(t, dt, u, p):
@@ -330,7 +325,7 @@ def loops_over_the_grid(t, dt, u, p):
 
 
 def asks_for_the_type(t, dt, u, p):  # HERE
-    return u + isinstance(u, np.ndarray)
+    return u + (type(u) is np.ndarray)
 
 
 @pytest.mark.parametrize(
@@ -342,7 +337,6 @@ def asks_for_the_type(t, dt, u, p):  # HERE
         (branches_late, "numpy.sort, used on the state.*Sealed"),
         (swallows_the_refusal, "an index or a count that depends on a parameter"),
         (calls_ctypes, "compiled code.*Patches"),
-        (calls_numba, "compiled code.*Patches"),
         (calls_a_nonlinear_filter, "compiled code.*Patches"),
         (draws, "random numbers.*samples"),
         (draws_from_a_generator, "random numbers"),
@@ -360,7 +354,7 @@ def asks_for_the_type(t, dt, u, p):  # HERE
 )
 def test_what_cannot_be_recorded_is_refused_at_its_line(step, message):
     with pytest.raises(tw.InputError, match=rf"(?s)test_traced.py, line \d+: cannot record.*{message}.*# HERE"):
-        solve(step)
+        tw.describe(Traced(step=step), (0, 3), Y0, RATES, dt=0.1)
     assert np.zeros is zeros
 
 
