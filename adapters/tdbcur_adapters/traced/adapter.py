@@ -224,8 +224,8 @@ class Traced:
             result = flattened(parts)
             if result.dtype.kind == "c" != flat.dtype.kind:
                 raise InputError(f"{self._name} returned complex values. Make y0 complex, or return the real part.")
-            if len(samples) == 1 and len(parts) > 1:  # a new array already
-                return result.astype(flat.dtype, copy=False)[:, None]
+            if len(samples) == 1:  # the function may have kept its argument. Several parts make a new array already
+                return result.astype(flat.dtype, copy=len(parts) == 1)[:, None]
             flat[:] = result
         return transposed(samples)
 
@@ -295,6 +295,8 @@ class Traced:
             if np.isfinite(own).all() and not (np.maximum.reduceat(abs(ours - own), bounds) <= allowed).all():
                 for place, call in trace.overwrites[:1]:
                     raise refusal(place, f"what {call} leaves in its argument", "Use only the array that it returns.")
+                if self._originals:
+                    self._originals.look()  # before a flag flips back
                 if not _alike(own, np.where(unused, 0, self._columns(t, dt, *given, y0_shape)), bounds):
                     raise self._hidden_state()
                 raise refusal(
