@@ -10,7 +10,7 @@ from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.methods.classic import Classic
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.parallel.pool import built
-from tdbcur_wrap.pipeline.driver import set_up, solved
+from tdbcur_wrap.pipeline.driver import set_up, solved, watching
 from tdbcur_wrap.pipeline.request import Request, Settings, checked_tol, make_settings
 from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.stepping.sealed import Source
@@ -253,7 +253,8 @@ def check(
     >>> shift = Traced(step=lambda t, dt, u, params: params["a"] * np.roll(u, 1))
     >>> tw.check(shift, (0, 1), np.arange(50.0), {"a": [0.5, 0.7, 0.9]}, dt=0.5)
     """
-    _to_try(solver, t_span, y0, samples, dt, t_eval, "rk4").checked(thorough=True, rows=True)
+    with watching(solver := built(solver)):
+        _to_try(solver, t_span, y0, samples, dt, t_eval, "rk4").checked(thorough=True, rows=True)
 
 
 def describe(
@@ -284,7 +285,8 @@ def describe(
     >>> "spare" in tw.describe(decay, (0, 1), np.ones(50), {"k": [1.0, 2.0], "spare": [3.0, 4.0]}, dt=0.1)
     True
     """
-    return _to_try(solver, t_span, y0, samples, dt, t_eval, "euler").summary()
+    with watching(solver := built(solver)):
+        return _to_try(solver, t_span, y0, samples, dt, t_eval, "euler").summary()
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -322,4 +324,4 @@ def load(path: str | os.PathLike[str]) -> Solution:
 def _to_try(solver: Any, t_span: Any, y0: Any, samples: Any, dt: Any, t_eval: Any, scheme: str) -> Source:
     if isinstance(dt, str) and dt == "auto":  # a right-hand side does not depend on the steps, so none need be chosen
         dt = make_clock(t_span, dt, None)
-    return set_up(Problem(built(solver), t_span, y0, samples, dt), t_eval, scheme)
+    return set_up(Problem(solver, t_span, y0, samples, dt), t_eval, scheme)

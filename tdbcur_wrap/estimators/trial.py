@@ -9,12 +9,14 @@ from typing import Protocol
 import numpy as np
 
 from tdbcur_wrap.base.arrays import Index
+from tdbcur_wrap.errors import NoLowRank, TdbCurError
 from tdbcur_wrap.estimators.rare import FEW, MISSED, ranking, unrepresented
 from tdbcur_wrap.history import Outlook, StepShortfall
 from tdbcur_wrap.linalg.extremes import Check
 from tdbcur_wrap.methods.projected.explicit.columns import GROUP
 from tdbcur_wrap.methods.projected.explicit.draft import UNSTABLE, StepDraft
 from tdbcur_wrap.methods.projected.explicit.everyone import novelty
+from tdbcur_wrap.models.caller import IN_A_HOOK
 
 # The held-out columns' distance from the basis at which the rows are first tried, and the error that a window may add,
 # whatever it has inherited.
@@ -33,7 +35,20 @@ class Budget(Protocol):
 
 
 def tried(budget: Budget, draft: StepDraft) -> tuple[StepShortfall | Outlook, list[int]]:
-    """Why the draft has failed, or else what it shows of the next window; and the rare samples that were run."""
+    """Why the draft has failed, or else what it shows of the next window; and the rare samples that were run.
+
+    A solver may refuse a state that is only approximate. If it refuses a true one, any other way of running says so.
+    """
+    modes = draft.stacked.rank
+    try:
+        return _tried(budget, draft)
+    except Exception as error:
+        if isinstance(error, TdbCurError) or not any(IN_A_HOOK in note for note in getattr(error, "__notes__", ())):
+            raise
+    raise NoLowRank(modes, unstable=True)
+
+
+def _tried(budget: Budget, draft: StepDraft) -> tuple[StepShortfall | Outlook, list[int]]:
     basis, revision, (held, _, last) = draft.stacked, draft.plan.revision, draft.held
     share, outside = len(draft.steps) / draft.setup.clock.total, draft.distance(basis)
 

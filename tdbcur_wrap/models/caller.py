@@ -22,6 +22,7 @@ from tdbcur_wrap.sampling.samples import Batch, Params
 
 # For each sample of a call, the key and the solution of each system that it solved.
 Solutions = list[list[tuple[Hashable, Array]]]
+IN_A_HOOK = "Raised in the solver's hook"  # how the note on such an error begins
 NEW = "new"  # the key of a step that is one system in the new state
 
 
@@ -239,7 +240,7 @@ class Caller(Solver):
                 return around_unused(self.layout, name, lambda own: function(*pick(own)), arguments)
             return function(*pick(arguments))
         except Exception as error:
-            error.add_note(f"Raised in the solver's hook {name} at t = {t:.10g}.")
+            error.add_note(f"{IN_A_HOOK} {name} at t = {t:.10g}.")
             raise
 
     @cached_property

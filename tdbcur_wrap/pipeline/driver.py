@@ -1,6 +1,7 @@
 """Take a request by its route, and start again whenever a sample needs shorter steps or a no-data marker turns up."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -44,7 +45,7 @@ def solved(request: Request) -> Solution:
     options: dict[str, Any] = {"tol": request.settings.tol or DEFAULT_TOL, "missing": request.missing}
     options["relative_to"] = "state" if file and file.predates_spread else request.settings.relative_to
     probe = request.missing is not None
-    with run_conditions(), showing_progress(request.progress) as show:
+    with run_conditions(), watching(problem.solver), showing_progress(request.progress) as show:
         while True:
             source, given = None, {"more": more, "need_rows": route.need_rows, "probe": probe}
             try:
@@ -70,6 +71,11 @@ def solved(request: Request) -> Solution:
                     more += (error.sample,)
             if file:
                 file.pilots = more
+
+
+def watching(solver: Any) -> Any:
+    """A context for all the calls of one run. `Traced` notes what its function holds before the first."""
+    return getattr(solver, "_watching", nullcontext)()
 
 
 def set_up(problem: Problem, t_eval: Any, scheme: Any, weights: Any = None, **options: Any) -> Source:

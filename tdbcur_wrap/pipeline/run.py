@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +18,7 @@ from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import ToleranceError, warn
 from tdbcur_wrap.estimators.small_rows import warn_of_small_rows
 from tdbcur_wrap.history import Saved
-from tdbcur_wrap.methods.full import run_full, stepped_blocks
+from tdbcur_wrap.methods.full import restarted_blocks, run_full, stepped_blocks
 from tdbcur_wrap.methods.regression.store import Store
 from tdbcur_wrap.models.kinds.sealed import COARSE, FINE
 from tdbcur_wrap.pipeline.progress import Progress
@@ -117,10 +117,10 @@ class Run:
             if self.latest is not before:
                 self._save()
 
-    def in_full(self, store: Store | None = None, reason: str = "") -> Answer:
+    def in_full(self, store: Store | None = None, reason: str = "", stepped: Any = stepped_blocks) -> Answer:
         """Run every sample that is not in the `store` already, or without one, in the checkpoint."""
         source, count, done = self.source, self.source.model.samples.count, self.latest.done
-        blocks = store.blocks(FINE) if store else stepped_blocks(self.setup, 0 if done is None else done.shape[2])
+        blocks = store.blocks(FINE) if store else stepped(self.setup, 0 if done is None else done.shape[2])
 
         def report(done: Array) -> None:
             self.report(Saved(done=done, reason=reason), done.shape[2] / count, f"sample {done.shape[2]:,}")
@@ -162,6 +162,15 @@ class Run:
         if reason:
             warn(f"{reason} Running every sample instead.")
         return self.in_full(store, reason)
+
+    def unrecorded(self, reason: str, restore: Callable[[], bool]) -> Answer:
+        """`fall_back` for a solver that has refused its rows."""
+        warn(f"Running every sample, as the solver gives no rows. {reason}")
+        if self._resumed:  # the checkpoint keeps its windows, so that a resumed run comes here too
+            self._file = None
+        else:
+            self.resume({"method": "full"})
+        return self.in_full(stepped=partial(restarted_blocks, restore))
 
     def solution(self, answer: Answer, *, finished: bool = True) -> Solution:
         source, store, states, samples = self.source, answer.store, answer.states, self.source.model.samples

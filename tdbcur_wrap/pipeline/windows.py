@@ -10,7 +10,7 @@ from tdbcur_wrap.arguments.error_norm import STATE
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, require_room
-from tdbcur_wrap.errors import NoLowRank
+from tdbcur_wrap.errors import InputError, NoLowRank
 from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
 from tdbcur_wrap.linalg.cur import Rebuilt
@@ -39,7 +39,19 @@ REMEDY = "Loosen tol, shorten t_span, narrow the parameters' range, give rank=, 
 
 
 def in_windows(run: Run) -> Answer:
-    return windows_for(run)()
+    return _or_in_full(run, lambda: windows_for(run)())
+
+
+def _or_in_full(run: Run, windows: Callable[[], Answer]) -> Answer:
+    """`Traced` may refuse the rows of a function whose whole steps are right, at the start or later."""
+    try:
+        return windows()
+    except InputError as error:
+        without_rows = getattr(run.setup.solver, "_without_rows", None)
+        if not (without_rows and may_hold(run.setup.full_bytes) and (restore := without_rows(error))):
+            raise
+        reason = str(error)
+    return run.unrecorded(reason, restore)
 
 
 def windows_for(run: Run) -> Callable[[], Answer]:
@@ -53,7 +65,8 @@ def windows_for(run: Run) -> Callable[[], Answer]:
     methods, options = run.setup.model.methods, settings.options
     kind = RECIPES[methods.get(asked) or methods["projected"]].options
     options = options if isinstance(options, kind) else kind(extra_rows=options.extra_rows)
-    return partial(_through_loop, run, asked, replace(settings, method=kind.__name__.lower(), options=options))
+    settings = replace(settings, method=kind.__name__.lower(), options=options)
+    return partial(_or_in_full, run, partial(_through_loop, run, asked, settings))
 
 
 def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:

@@ -283,12 +283,12 @@ def keeps_its_factors(t, dt, u, p, kept={}):  # noqa: B006
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_what_has_no_rows_is_refused_at_its_line(step, message):
-    with pytest.raises(tw.TdbCurError, match=rf"(?s)test_implicit.py, line \d+: cannot record {message}.*# HERE"):
+    with pytest.raises(tw.TdbCurWarning, match=rf"(?s)test_implicit.py, line \d+: cannot record {message}.*# HERE"):
         solve(step)
 
 
 def test_a_librarys_assembly_is_pointed_to_assembler():
-    with pytest.raises(tw.TdbCurError, match=r"implicit_codes.py, line \d+: .*inside skfem.*assembler"):
+    with pytest.raises(tw.TdbCurWarning, match=r"implicit_codes.py, line \d+: .*inside skfem.*assembler"):
         run(problem_of(*implicit_codes.skfem_slab(50)))
 
 

@@ -85,7 +85,8 @@ class Executable:
         that holds the times, from which those asked for are picked.
     missing : float, optional
         The value for cells that text, NetCDF, HDF5 or MODFLOW output marks as empty. By default they are an error. It
-        also replaces a well-known marker that the file does not declare, such as -9999.
+        also replaces a well-known marker that the file does not declare, such as -9999. NaN keeps cells that are
+        empty in every run out of the fit and the statistics.
     failure, success : str or sequence of str, optional
         Text that marks a failed run, or that a good run must print, in the standard output or error or in `log`.
     log : str, optional
