@@ -16,7 +16,7 @@ from tdbcur_wrap.stepping.setup import Setup
 # An entry of a whole sample in one call, an entry of the support in one of the row hook, and Python's part in a window.
 PER_ENTRY, PER_ROW, PER_WINDOW = 150, 60, 4e9
 # The algebra of a window, for each unknown, mode, and snapshot or row; and the snapshots that a column gives.
-ALGEBRA, SNAPSHOTS = 16, 8
+ALGEBRA, SNAPSHOTS = 24, 8
 # The share of the full model's work that is spent before the growth of the work is extrapolated.
 TRIAL = 0.05
 # Up to so many modes, a run ends only if it would lose this much work, which takes some seconds.
@@ -77,7 +77,7 @@ class StepCost(Cost):
         rate = (drafting + marching) / len(draft.steps)
         some = np.nan_to_num(draft.passed.ends[-1][:, :1024])
         squares = np.linalg.svdvals(some)[::-1] ** 2 / some.shape[1]
-        share = float(np.clip(1 - np.count_nonzero(np.cumsum(squares) > draft.cut**2) / draft.stacked.rank, 0.05, 0.9))
+        share = float(np.clip(1 - np.count_nonzero(np.cumsum(squares) > draft.cut**2) / draft.stacked.rank, 0.05, 0.7))
         marching *= np.clip(rate / (before or rate), 1, MOST_GROWTH) * (
             2 * rows.products / self._per_call(draft) if rows.whole else 1
         )

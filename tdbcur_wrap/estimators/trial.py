@@ -65,7 +65,7 @@ def _tried(budget: Budget, draft: StepDraft) -> tuple[StepShortfall | Outlook, l
         hopeful = outside < 10 * revision.cut
         return shortfall(at_lower_cut=draft.distance(draft.snapshots.basis(draft.cut / 2)) if hopeful else np.inf)
     if missed := unrepresented(
-        draft.start, draft.basis, draft.left, draft.accuracy * float(np.linalg.norm(basis.sizes)), draft.samples
+        draft.start, draft.basis, draft.left, draft.accuracy * len(basis.pieces) ** 0.5, draft.samples
     ):
         return shortfall(missed=tuple(missed))
     trial = draft.trial

@@ -26,6 +26,7 @@ from tdbcur_wrap.estimators.rotation import ROWS_WORTH, Rotation
 from tdbcur_wrap.history import History, Measure, RestorePoint, Window
 from tdbcur_wrap.linalg.factors import Factors, last_mode, scaled
 from tdbcur_wrap.linalg.selection import leverage, unusual
+from tdbcur_wrap.stepping.runs import march_quickly
 from tdbcur_wrap.stepping.setup import Setup
 
 # Standard errors of the squared estimate that its upper value adds.
@@ -42,6 +43,8 @@ SUSPECTS_EACH = 6
 BLAME, NEGLIGIBLE = 0.25, 0.003
 # A validation sample with this share of all the error seen feels something that the columns miss.
 ALONE = 0.999
+# Validation samples that never take a short cut, so that they would show a fault in it.
+BY_OWN_CODE = 2
 
 
 def total_squares(
@@ -135,11 +138,15 @@ class Unchecked:
 class Validation(Unchecked):
     """At least `count` validation samples. Errors far below `tol`, which may be zero, raise no suspicion.
 
-    A window whose draft is tested on held-out columns needs no `spot_checks`.
+    A window whose draft is tested on held-out columns needs no `spot_checks`. If they are to be `quick`, all but
+    a few of the samples take any short cut that the solver has.
     """
 
-    def __init__(self, setup: Setup, count: int, seed: int, tol: float, *, spot_checks: bool = True) -> None:
+    def __init__(
+        self, setup: Setup, count: int, seed: int, tol: float, *, spot_checks: bool = True, quick: bool = False
+    ) -> None:
         super().__init__(setup)
+        self._quick = quick
         self.samples, self._strata = validation_for(setup, count, seed)
         size, self._tol, self._count = setup.model.size, tol, len(self.samples)
         self._rotation = Rotation(setup.points, size, (count + 1) // 2, seed) if spot_checks else None
@@ -171,6 +178,8 @@ class Validation(Unchecked):
     def _assess(self, history: History, point: RestorePoint, norm: ErrorNorm) -> tuple[Measure, list[int]]:
         """The measure of `point`, and the suspects that can be dropped."""
         state, run, count = point.state, self._run(history), self._count
+        if self._quick:
+            self._setup.runs.at(run[BY_OWN_CODE:], point.t, march_quickly)
         truth = self._setup.runs.at(run, point.t)
         importance = self._setup.model.samples.importance
         norms, spreads = self._norms(state, run, truth)

@@ -105,10 +105,13 @@ class Caller(Solver):
         return self._checked(self.column_hook, t, state if result is None and not self.gives_slopes else result, shape)
 
     def rebuilt_columns(self, t: float, dt: float, state: Array, batch: Batch) -> tuple[Array, bool]:
-        """`columns` for a state that comes from the factors, and whether the solver took a short cut for it."""
+        """`columns` for a state that comes from the factors, and whether the solver took a short cut for it.
+
+        `state` is left as it was.
+        """
         result = self.call("rebuilt_columns", t, batch, dt=dt, state=read_only(state)) if self.rebuilds else None
         if result is None:
-            return self.columns(t, dt, state, batch), False
+            return self.columns(t, dt, state.copy(), batch), False
         self.meter.column_entries += state.size
         return self._checked("rebuilt_columns", t, result, state.shape), True
 

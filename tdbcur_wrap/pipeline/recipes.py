@@ -78,7 +78,9 @@ RECIPES = {
     "projected residual": _implicit(rows.reduce_residual),
     "projected solves": _implicit(rows.reduce_solves),
     "projected scheme": _implicit(rows.reduce_scheme),
-    "projected steps": Recipe(ProjectedSteps, _without_spot_checks, Windowed, StepSteering, 2, _of_steps, quick=True),
+    "projected steps": Recipe(
+        ProjectedSteps, partial(_without_spot_checks, quick=True), Windowed, StepSteering, 2, _of_steps, quick=True
+    ),
 }
 
 

@@ -103,7 +103,12 @@ def march_quickly(stepper: Stepper, samples: Index, state: Array, steps: list[St
     if not model.rebuilds or (stepper.long and "march_columns" in model.marches):
         return stepper.march_columns(samples, state, steps)
     quick, own = steps[: len(steps) - checked], steps[len(steps) - checked :]
-    state = _march_rebuilt(stepper, samples, state, quick) if quick else state
+    batch = model.samples.batch(samples)
+
+    def hook(t: float, dt: float, state: Array) -> Array:
+        return model.rebuilt_columns(t, dt, state, batch)[0]
+
+    state = stepper.march(hook, state, quick, batch, pure=True) if quick else state
     return stepper.march_columns(samples, state, own) if own else state
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from tdbcur_adapters.compiled.groups import COPY, FusedLoop, Groups
 from tdbcur_adapters.compiled.tables import LEAST_ROWS, SparseRows, make_table
 from tdbcur_adapters.graph.nodes import MOVES, Array, Function, Index, Linear, locate
-from tdbcur_adapters.graph.plan import NO_ROWS, RowPlan
+from tdbcur_adapters.graph.plan import NO_ROWS, RowPlan, is_unchanged
 from tdbcur_kernels import WIDTH, aligned
 
 
@@ -23,9 +23,11 @@ class Arena:
 
     def __init__(self) -> None:
         self._flat = self._spare = np.empty(0)
+        self.holds: tuple[Any, int, dict[int, Any]] | None = None  # a plan, its samples, and the values that it entered
 
     def take(self, rows: int, k: int) -> Array:
         """`rows` rows of k numbers, flat. The first row is zero, and the second is aligned."""
+        self.holds = None
         if len(self._flat) < rows * k + WIDTH:
             self._flat = aligned(rows * k + WIDTH)
         flat = self._flat[-k % WIDTH :][: rows * k]
@@ -83,14 +85,17 @@ class Fused:
 
         k, done = state.shape[1], 0
         self.outer.evaluate(values, state)
-        flat = self.arena.take(self.rows, k)
+        holds, flat = self.arena.holds, self.arena.take(self.rows, k)
+        entered = holds[2] if holds and holds[0] is self and holds[1] == k else {}
         arena, result = flat.reshape(self.rows, k), np.empty(self.height * k + WIDTH)
         if fill is None:
             arena[self._state] = state
         else:
             fill(state, out=arena[self._state])
         for position, place in self.entered:
-            arena[place] = values[position]
+            if not is_unchanged(values[position], entered.get(position)):
+                arena[place] = entered[position] = values[position]
+        self.arena.holds = self, k, entered
         for position, place in self.pooled.items():
             self._constants[place, None] = values[position]
         for stop, by_numpy in self._breaks:

@@ -61,7 +61,10 @@ class _Given:
 
     def _put(self, kind: int, found: dict[int, Any]) -> None:
         for position in self._of_kind[kind]:
-            self._values[position] = self._cuts[position](found[position])
+            value = self._values[position] = self._cuts[position](found[position])
+            if kind == BY_SAMPLE and type(value) is np.ndarray:  # which tells a plan that it need not be copied again
+                self._values[position] = value.view()
+                self._values[position].flags.writeable = False
 
 
 def _hoisted(graph: Graph, inputs: Mapping[str | None, int]) -> set[int]:

@@ -50,6 +50,10 @@ def _spare_copies(graph: Graph, held: dict[int, Index]) -> None:
             held[position] = have[0]
 
 
+def is_unchanged(value: Any, before: Any) -> bool:
+    return value is before and type(value) is np.ndarray and not value.flags.writeable
+
+
 def _fitted(pick: Index) -> Function:
     return lambda fit, value: fit(value[pick]) if len(pick) else value[:0]
 
@@ -82,6 +86,7 @@ class RowPlan:
         used = sorted(held.keys() - skipped - {0})
         last_use = {argument: position for position in used for argument in graph[position].arguments}
         self._sliced: list[tuple[int, Index]] = []
+        self._cut: dict[int, tuple[Array, Array]] = {}  # the last value of each of those, whole and cut
         self._steps: list[tuple[int, Function, tuple[int, ...], list[int]]] = []
         for position in used:
             operation, arguments, size = graph[position]
@@ -105,7 +110,10 @@ class RowPlan:
         values[0] = state if fill is None else fill(state)
         for position, rows in self._sliced:
             if len(values[position]) > len(rows):  # a hoisted one has only these
-                values[position] = values[position][rows]
+                if not is_unchanged(values[position], self._cut.get(position, (None,))[0]):
+                    self._cut[position] = values[position], values[position][rows]
+                    self._cut[position][1].flags.writeable = values[position].flags.writeable
+                values[position] = self._cut[position][1]
         for position, kernel, arguments, spent in self._steps:
             values[position] = kernel(*[values[argument] for argument in arguments])
             for argument in spent:  # freed now, its memory is still in cache for the next node

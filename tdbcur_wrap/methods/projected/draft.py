@@ -40,9 +40,15 @@ class Draft(Proposal):
 
     @cached_property
     def strictness(self) -> float:
+        """Of the plan's norm at the ends of the legs, as far as some typical columns show."""
         model, typical = self.setup.model, self.tracks(self.source.held_out([]), [])
         ends = (np.array([track.states[stop] for track in typical]).T for stop in self.stops)
         return float(np.min([self.plan.norm.strictness(*of_columns(model.layout, end), model.dtype) for end in ends]))
+
+    @property
+    def accuracy(self) -> float:
+        """The plan's, relative to the state."""
+        return self.plan.accuracy and self.plan.accuracy * self.strictness
 
     @cached_property
     def snapshots(self) -> Snapshots:

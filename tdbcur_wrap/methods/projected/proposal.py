@@ -45,16 +45,6 @@ class Proposal(ABC):
         """The time at the end of each leg."""
         return [self.setup.clock.after(leg[0][0], len(leg)) for leg in self.legs]
 
-    @property
-    @abstractmethod
-    def strictness(self) -> float:
-        """Of the plan's norm in this window, as far as some typical samples show."""
-
-    @property
-    def accuracy(self) -> float:
-        """The plan's, relative to the state."""
-        return self.plan.accuracy and self.plan.accuracy * self.strictness
-
     @abstractmethod
     def results(self) -> list[Rebuilt]:
         """The ensemble at the end of each leg."""

@@ -71,18 +71,28 @@ def stacks_of(families: list[Family]) -> list[Stack]:
 class StackedSnapshots:
     """It takes groups one at a time, and keeps none. `floor` is the error below which it keeps no mode.
 
-    The `first` group and some `typical` last states set the sizes that count as one. Each field is scaled by its
-    `change` in a step: in a wave that gives the fields equal shares of the energy, which the projection then keeps.
+    The `first` group and some `typical` last states set the sizes that count as one, with each field's `strictness`.
+    The fields are scaled by their `change` in a step: in a wave that gives them equal shares of the energy, which the
+    projection then keeps.
     """
 
     def __init__(
-        self, layout: Layout, stacks: list[Stack], first: Group, typical: Array, change: Array, floor: float
+        self,
+        layout: Layout,
+        stacks: list[Stack],
+        first: Group,
+        typical: Array,
+        change: Array,
+        floor: float,
+        strictness: Array,
     ) -> None:
         self._layout, self._fields, self.stacks, self.floor, self.groups = layout, fields_of(layout), stacks, floor, 0
         parts = Layout({str(i): (rows.stop - rows.start,) for i, rows in enumerate(self._fields)})
         self.sizes, self._scales = (_sizes(each, first, typical) for each in (layout, parts))
-        rates = _typical(parts, change) / self._scales
+        sizes, rates = self._scales.copy(), _typical(parts, change) / self._scales
         self._scales *= np.where(rates > 0, np.maximum(rates / (rates.max() or 1), LEAST_RATE), 1)
+        self.sizes, starts = self.sizes * strictness, [rows.start for rows in self._fields]
+        self._scales *= min(1, (sizes * layout.spread(strictness)[starts, 0] / self._scales).min())
         for stack in stacks:  # a level is a multiple of the first, or the modes could not serve both
             for level in stack[1:]:
                 ratio = np.exp(np.log(self._scales[level] / self._scales[stack[0]]).mean())

@@ -70,10 +70,10 @@ class StepDraft(Proposal):
         samples = samples if len(samples) else np.array(self.source.first)
         return samples, self.source.at(samples, self.steps[0][0]), self.source.at(samples, self.ends[-1])
 
-    @cached_property
-    def strictness(self) -> float:
-        model = self.setup.model
-        return float(self.plan.norm.strictness(*of_columns(model.layout, self.held[2]), model.dtype).min())
+    @property
+    def accuracy(self) -> float:
+        """The plan's, since the fields are scaled to its norm."""
+        return self.plan.accuracy
 
     @property
     def cut(self) -> float:
@@ -85,7 +85,8 @@ class StepDraft(Proposal):
         if not snapshots or snapshots.floor > self.cut / 1.9 or (shared and snapshots.stacks != self.all_shared):
             layout, (before, after) = self.setup.model.layout, one_step(self.setup, self._group(0), self.steps)
             stacks = self.all_shared if shared else stacks_of(families(fields_of(layout), before, after))
-            snapshots = StackedSnapshots(layout, stacks, self._group(0), self.held[2], after - before, self.cut / 4)
+            strictness = self.plan.norm.strictness(*of_columns(layout, last := self.held[2]), last.dtype)
+            snapshots = StackedSnapshots(layout, stacks, self._group(0), last, after - before, self.cut / 4, strictness)
         self.inherited = None
         while snapshots.groups < len(self.groups):
             snapshots.add(self._group(snapshots.groups))
@@ -136,7 +137,7 @@ class StepDraft(Proposal):
             squares = np.sort(np.einsum("ij,ij->j", gaps, gaps.conj()).real)[: int(SUITED * gaps.shape[1])]
             return float(np.nan_to_num(np.sqrt(squares.mean() / fields), nan=np.inf))
 
-        per_step = self.plan.long_steps * self.strictness / len(self.steps)
+        per_step = self.plan.long_steps / len(self.steps)
         return long_steps.chosen(trial.increment, trial.states, self._breaks, gap, per_step, self.plan.revision.stride)
 
     @cached_property
@@ -152,6 +153,7 @@ class StepDraft(Proposal):
     def results(self) -> list[Rebuilt]:
         passed, rows, columns, found = self.passed, self.reduced.patch.rows, np.sort(self.samples), []
         basis, exact, cut = self.basis, np.union1d(columns, self.rare).astype(np.intp), RESULT_CUT * self.cut
+        cut /= max(float(np.linalg.norm(basis.sizes)), 1)  # as it is relative to the scaled state
         del self.snapshots, self.passed, self.trial  # to free their memory
         self.source.kept.clear()
         passed.row_residual[exact] = 0
