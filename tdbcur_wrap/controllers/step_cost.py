@@ -23,6 +23,8 @@ TRIAL = 0.05
 FEW_MODES, AT_STAKE = 200, 2e11
 # The most that the work is expected to grow from one window to the next.
 MOST_GROWTH = 4
+# The share of a pass that may go to further checks.
+SPARE = 0.1
 
 
 class StepCost(Cost):
@@ -67,6 +69,11 @@ class StepCost(Cost):
             raise NoLowRank(modes)
         self._spent += work
         self._rates.append((done + share / 2, rate))
+
+    def can_spare(self, draft: StepDraft, columns: int) -> bool:
+        """Whether running so many more `columns` up to the end of the window is little beside its pass."""
+        done = self._setup.clock.position(draft.ends[-1]) / self._setup.clock.total
+        return columns * done * self._full / len(draft.start.Y) < SPARE * self._works(draft)[1]
 
     def next_window(self, draft: StepDraft) -> tuple[int, float]:
         """The steps that balance the work of a draft with that of the rows; and this window's work for each step.

@@ -33,7 +33,7 @@ def rare_samples(draft: Draft) -> tuple[list[int], bool]:
     count = max(CHECKS_PER_STEP * steps, LEAST_CHECKS, int(CHECKS_PER_COLUMN * len(columns)))
     wrong = wrong_samples(draft, np.array(columns))  # the rows may lack what one column has
     ordinary = [each for each in columns if each not in wrong]
-    ranked = ranking(draft.passed, draft.setup.points, draft.source.seed, ordinary or columns, stepwise=True)
+    ranked = ranking(draft.passed, draft.setup.points, draft.source.seed, ordinary or columns)
     return ranked.search(_Checks(draft), count, max(FEW, len(columns)), wrong)
 
 
@@ -45,8 +45,8 @@ def wrong_samples(draft: Draft, samples: Index) -> list[int]:
     return list(np.array(samples_of(tracks))[~(errors <= MISSED * draft.plan.accuracy)].tolist())
 
 
-def ranking(passed: Passed, points: Array, seed: int, columns: list[int], *, stepwise: bool) -> Ranking:
-    """Of the samples beyond the `columns`. If checks are `stepwise`, each is of one step, and by default the last."""
+def ranking(passed: Passed, points: Array, seed: int, columns: list[int]) -> Ranking:
+    """Of the samples beyond the `columns`. A check of a parameter or of the residual is at the last step."""
     assert passed.watch
     parts, weights = list(passed.beyond), [np.full(cells := len(passed.watch.steps), 1 / max(cells, 1))]
     first = cells + 1
@@ -56,7 +56,7 @@ def ranking(passed: Passed, points: Array, seed: int, columns: list[int], *, ste
         first += len(values)
     weights += [np.array([RESIDUAL]), np.full(ways := first - cells - 1, PARAMETERS / max(ways, 1))]
     steps = np.concatenate([passed.watch.steps, np.full(ways + 1, passed.watch.last)])
-    return Ranking(parts, np.concatenate(weights), steps if stepwise else None)
+    return Ranking(parts, np.concatenate(weights), steps)
 
 
 def unrepresented(state: Factors, basis: Basis, left: Array, allowed: float, columns: list[int]) -> list[int]:

@@ -17,6 +17,8 @@ CROWD, STRAYS = 0.02, 0.002
 # Rows below this share of the largest may be round-off. They are if they are the same in every sample, or if no
 # one mode holds half of their squared norm.
 NOISE = 1e-11
+# Rows below this share are the far tail of something, as ahead of a wave.
+FAINT = 1e-25
 
 
 def warn_of_small_rows(layout: Layout, truth: Array, predicted: Array, tol: float, norm: ErrorNorm) -> None:
@@ -25,7 +27,7 @@ def warn_of_small_rows(layout: Layout, truth: Array, predicted: Array, tol: floa
         own, sizes = truth[rows], np.abs(truth[rows]).max(axis=1)
         for kind in _kinds(sizes)[1:]:
             size, part = float(np.median(sizes[kind])), Layout({None: (len(kind),)})
-            if size < NOISE * sizes.max() and not _is_smooth(own[kind] / size):
+            if size < FAINT * sizes.max() or (size < NOISE * sizes.max() and not _is_smooth(own[kind] / size)):
                 continue
             norms, spreads = of_columns(part, own[kind])
             error = float(of_columns(part, predicted[rows][kind] - own[kind])[0][0] / norms[0])

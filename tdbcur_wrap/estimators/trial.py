@@ -24,12 +24,14 @@ NEAR, OWN = 0.7, 0.5
 # A sample has blown up, or is unlike every column, if it is this many times further out than any column, among 1,000
 # samples. Among more, one sample counts for less.
 WILD = 5
-# The most extreme samples that are run in full: one group, and one more for so many columns.
-COLUMNS_PER_GROUP = 96
+# The checks of extreme samples in a window, and the share of it that each takes in full.
+CHECKS, STRETCH = 24, 1 / 16
 
 
 class Budget(Protocol):
     def require_pass(self, draft: StepDraft) -> None: ...
+
+    def can_spare(self, draft: StepDraft, columns: int) -> bool: ...
 
     def next_window(self, draft: StepDraft) -> tuple[int, float]: ...
 
@@ -54,8 +56,9 @@ def _tried(budget: Budget, draft: StepDraft) -> tuple[StepShortfall | Outlook, l
 
     def shortfall(**found: object) -> tuple[StepShortfall, list[int]]:
         errors = draft.snapshots.errors(basis.lift(basis.coefficients(last)), last).max(axis=0)
+        errors[np.isin(held, draft.source.beside)] = 0
         further = tuple(draft.source.further(draft.samples, draft.start.Y))
-        furthest = tuple({int(held[errors.argmax()])} - {*draft.samples})
+        furthest = tuple({int(held[errors.argmax()])} - {*draft.samples, *draft.source.beside.tolist()})
         short = StepShortfall(
             len(draft.steps), basis.rank, len(draft.samples), further, outside=outside, furthest=furthest
         )
@@ -78,7 +81,7 @@ def _tried(budget: Budget, draft: StepDraft) -> tuple[StepShortfall | Outlook, l
             tried=True, unstable=not sound, inside=trial.inside, reached=1 / min(trial.own, trial.total), **found
         )
     budget.require_pass(draft)
-    rare, complete, wild = _rare_samples(draft)
+    rare, complete, wild = _rare_samples(draft, budget)
     if not complete:
         return shortfall(missed=tuple(rare[: 2 * GROUP]), unstable=wild)
     draft.rare, (steps, rate) = tuple(rare), budget.next_window(draft)
@@ -86,10 +89,10 @@ def _tried(budget: Budget, draft: StepDraft) -> tuple[StepShortfall | Outlook, l
     return Outlook(steps, stride, rate, trial.inside < OWN / 3, draft.reduced.misfit, tuple(rare)), rare
 
 
-def _rare_samples(draft: StepDraft) -> tuple[list[int], bool, bool]:
+def _rare_samples(draft: StepDraft, budget: Budget) -> tuple[list[int], bool, bool]:
     """Those that were found, whether they are all that there are, and if not, whether they have blown up."""
     passed, columns, t = draft.passed, draft.samples, draft.ends[-1]
-    scores, end = passed.row_residual, passed.ends[-1]
+    scores, end, usual_error = passed.row_residual, passed.ends[-1], 0.0
 
     def wrong(samples: Index) -> list[int]:
         if not len(samples := samples[~np.isin(samples, columns)]):
@@ -99,7 +102,26 @@ def _rare_samples(draft: StepDraft) -> tuple[list[int], bool, bool]:
         return list(samples[~(errors <= MISSED * draft.accuracy) | ~np.isfinite(scores[samples])].tolist())
 
     def surprises(checks: list[Check]) -> list[int]:
-        return wrong(np.unique([sample for sample, _ in checks]))
+        """The worst of the checks are run from the start: if they stand out, or if that costs little beside the rows."""
+        nonlocal usual_error
+        samples, looks = np.array(checks).T
+        errors, spare = (
+            draft.stretch_errors(samples, looks, STRETCH),
+            not usual_error and budget.can_spare(draft, GROUP),
+        )
+        usual_error = usual_error or max(min(float(np.median(errors)), draft.accuracy), STRETCH * draft.accuracy)
+        count = max(np.count_nonzero(~(errors <= MISSED * usual_error)), GROUP * spare)
+        return while_wrong(
+            np.array([*dict.fromkeys(samples[np.argsort(-errors, kind="stable")[:count]].tolist())], np.intp)
+        )
+
+    def while_wrong(samples: Index) -> list[int]:
+        found: list[int] = []
+        for some in np.split(samples, range(GROUP, len(samples), GROUP)):
+            found += (new := wrong(some))
+            if not new or len(found) > FEW:
+                break
+        return found
 
     usual = novelty(draft.stacked.coefficients(draft.source.at(np.array(columns), t)), draft.stacked.sizes).max(
         initial=1
@@ -107,13 +129,7 @@ def _rare_samples(draft: StepDraft) -> tuple[list[int], bool, bool]:
     wild = np.argsort(-scores, kind="stable")[
         : np.count_nonzero(scores > WILD**2 * (len(scores) / 1000) ** 0.5 * usual)
     ]
-    wild, found = wild[~np.isin(wild, columns)], list[int]()
-    for some in np.split(wild, range(GROUP, len(wild), GROUP)) if len(wild) else ():
-        found += (new := wrong(some))
-        if len(found) > FEW:
-            return found, False, True
-        if not new:
-            break
-    count = GROUP * (1 + len(columns) // COLUMNS_PER_GROUP)
-    search = ranking(passed, draft.setup.points, draft.source.seed, columns, stepwise=False).search
-    return *search(surprises, count, FEW, found), False
+    if len(found := while_wrong(wild[~np.isin(wild, columns)])) > FEW:
+        return found, False, True
+    search = ranking(passed, draft.setup.points, draft.source.seed, columns).search
+    return *search(surprises, CHECKS, FEW, found), False

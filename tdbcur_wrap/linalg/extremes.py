@@ -75,7 +75,7 @@ class Ranking:
         chosen: list[Check] = []
         while len(keys) and len(chosen) < count:
             best = int(np.argmax(np.bincount(keys, (left[directions] - logs) * self._weights[directions])))
-            chosen.append(checks[best])
+            chosen.append(_check(checks[best]))
             left[directions[keys == best]] = logs[keys == best]
             still = logs < left[directions]
             keys, directions, logs = keys[still], directions[still], logs[still]
@@ -115,10 +115,16 @@ class Ranking:
         near = ranks < bounds[directions] * (2 - LIKELY) + 2
         entries = np.flatnonzero(likely[directions] & near & ~checked & ~surprising)
         checks, keys = self._keyed(entries)
-        return [checks[i] for i in np.argsort(-np.bincount(keys, 1 / (1 + ranks[entries])), kind="stable")[:count]]
+        return [
+            _check(checks[i]) for i in np.argsort(-np.bincount(keys, 1 / (1 + ranks[entries])), kind="stable")[:count]
+        ]
 
-    def _keyed(self, entries: Index) -> tuple[list[Check], Index]:
-        """The distinct checks of some `entries`, and the place of each entry's among them."""
+    def _keyed(self, entries: Index) -> tuple[Index, Index]:
+        """The distinct checks (k, 2) of some `entries`, and the place of each entry's among them."""
         width = int(self._steps.max(initial=0)) + 1
         codes, keys = np.unique(self._samples[entries] * width + self._steps[entries], return_inverse=True)
-        return [divmod(code, width) for code in codes.tolist()], keys
+        return np.column_stack(np.divmod(codes, width)), keys
+
+
+def _check(pair: Index) -> Check:
+    return int(pair[0]), int(pair[1])

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from tdbcur_wrap.arguments.error_norm import ErrorNorm
+from tdbcur_wrap.base.arrays import NO_INDICES
 from tdbcur_wrap.controllers.cost import Cost
 from tdbcur_wrap.controllers.draft_cost import DraftCost
 from tdbcur_wrap.controllers.drafts import DraftSteering, StepSteering
@@ -16,7 +17,7 @@ from tdbcur_wrap.controllers.tolerance import Tolerance
 from tdbcur_wrap.estimators.held_out import HeldOut, Test, tested
 from tdbcur_wrap.estimators.reference import Reference
 from tdbcur_wrap.estimators.trial import tried
-from tdbcur_wrap.estimators.validation import Unchecked, Validation, validation_for
+from tdbcur_wrap.estimators.validation import BY_OWN_CODE, Unchecked, Validation, validation_for
 from tdbcur_wrap.loop import Loop, Method
 from tdbcur_wrap.methods.classic import Classic, ClassicMethod
 from tdbcur_wrap.methods.coupled import CoupledMethod
@@ -42,7 +43,7 @@ Budget = Callable[[Setup, int], tuple[Cost, Test | None]]  # given the samples t
 
 @dataclass(frozen=True)
 class Recipe:
-    method: Callable[[Any, Setup, int], Method]  # from its options and the seed
+    method: Callable[[Any, Setup, Settings], Method]  # from its options
     estimator: Callable[[Setup, int, int, float], Unchecked] = Validation  # from witnesses, the seed and tol
     options: type[Windowed] | type[Classic] = Windowed
     steering: type[Steering] = Steering
@@ -61,7 +62,15 @@ def _implicit(reduce: Callable[[rows.Bases], rows.Rows]) -> Recipe:
     def budget(setup: Setup, side: int) -> tuple[Cost, Test]:
         return Cost(setup, side + DRAFT_COLUMNS, 2), partial(tested, DraftCost(setup).require_gain)
 
-    return Recipe(partial(ProjectedMethod, reduce), _without_spot_checks, Windowed, DraftSteering, 2, budget)
+    def method(options: Windowed, setup: Setup, settings: Settings) -> Method:
+        return ProjectedMethod(reduce, options, setup, settings.seed)
+
+    return Recipe(method, _without_spot_checks, Windowed, DraftSteering, 2, budget)
+
+
+def _projected_steps(options: Windowed, setup: Setup, settings: Settings) -> Method:
+    beside = validation_for(setup, settings.witnesses, settings.seed)[0] if settings.witnesses else NO_INDICES
+    return ProjectedSteps(options, setup, settings.seed, beside[BY_OWN_CODE:])
 
 
 def _of_steps(setup: Setup, side: int) -> tuple[Cost, Test]:
@@ -79,14 +88,14 @@ RECIPES = {
     "projected solves": _implicit(rows.reduce_solves),
     "projected scheme": _implicit(rows.reduce_scheme),
     "projected steps": Recipe(
-        ProjectedSteps, partial(_without_spot_checks, quick=True), Windowed, StepSteering, 2, _of_steps, quick=True
+        _projected_steps, partial(_without_spot_checks, quick=True), Windowed, StepSteering, 2, _of_steps, quick=True
     ),
 }
 
 
 def make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm) -> Loop:
     options, tol, witnesses = settings.options, settings.tol_left(setup.tol_used), settings.witnesses
-    method = recipe.method(options, setup, settings.seed)
+    method = recipe.method(options, setup, settings)
     estimator = recipe.estimator(setup, witnesses, settings.seed, tol or 0) if witnesses else Unchecked(setup)
     if not tol:
         return Loop(setup, method, estimator, FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds))

@@ -1,6 +1,7 @@
 """The pass of every sample through a projected window, which notes those that go beyond all the columns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import cloudpickle
@@ -43,8 +44,12 @@ class Watch:
 
     def beyond(self, states: list[Array], samples: Index) -> list[Beyond]:
         """Given the coefficients of `samples` at each step that is looked at."""
-        groups = ((step, np.flatnonzero(self.steps == step)) for step in np.unique(self.steps))
-        return [beyond((self.modes[own] @ states[i]).real, self.limits[own], own, samples) for i, own in groups]
+        return [beyond((modes @ states[i]).real, self.limits[own], own, samples) for i, own, modes in self._by_step]
+
+    @cached_property
+    def _by_step(self) -> list[tuple[int, Index, Array]]:
+        places = ((int(step), np.flatnonzero(self.steps == step)) for step in np.unique(self.steps))
+        return [(step, own, self.modes[own]) for step, own in places]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from tdbcur_wrap.arguments.clock import MOST_STEPS, Step
+from tdbcur_wrap.base.arrays import Index
 from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.linalg.cur import Rebuilt
@@ -62,8 +63,8 @@ class ProjectedMethod:
 class ProjectedSteps:
     """It serves only `tol`, whose controller sets the length of each window."""
 
-    def __init__(self, options: Windowed, setup: Setup, seed: int) -> None:
-        self._setup, self._source = setup, Groups(setup, options.memory, seed)
+    def __init__(self, options: Windowed, setup: Setup, seed: int, beside: Index) -> None:
+        self._setup, self._source = setup, Groups(setup, options.memory, seed, beside)
         self._latest: StepDraft | None = None
 
     def longest_window(self, rank: int) -> int:

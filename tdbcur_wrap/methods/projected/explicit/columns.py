@@ -19,8 +19,8 @@ GROUP = 8
 FIRST_TIMES, LEAST_TIMES = 6, 3
 # Further snapshots of the first group, each at a time of its own. A front that moves between snapshots is in none.
 BETWEEN = 64
-# One group is held out, and one more as the others reach each of these counts: the error then has a longer tail.
-MORE_HELD = 2, 6
+# One group is held out, and a second when there are so many others: the error then has a longer tail.
+MORE_HELD = 6
 # The most samples that new columns are sought among.
 POOL = 5000
 GOLDEN = (5**0.5 - 1) / 2
@@ -37,28 +37,31 @@ class Group:
 
 
 class Groups:
-    """The columns of a run. It remembers the groups of the latest window, in up to `memory` bytes."""
+    """The columns of a run. It remembers the groups of the latest window, in up to `memory` bytes.
 
-    def __init__(self, setup: Setup, memory: float, seed: int) -> None:
-        self._setup, self._memory, self.seed = setup, memory, seed
+    The samples `beside` are run in full anyway, to measure the error. They help to test the columns, but join none.
+    """
+
+    def __init__(self, setup: Setup, memory: float, seed: int, beside: Index) -> None:
+        self._setup, self._memory, self.seed, self.beside = setup, memory, seed, beside
         extreme = edge(setup.points, seed)[:EDGE_COLUMNS]
         order = np.random.default_rng([seed, 0]).permutation(setup.model.samples.count)
-        self._queue = order[~np.isin(order, extreme)]
+        self._queue = order[~np.isin(order, [*extreme, *beside])]
         self.first = [*extreme, *self._queue[::-1][: GROUP - len(extreme)].tolist()]
         self.kept: dict[tuple[int, ...], Group] = {}
         self._window: tuple[float, int] | None = None
 
     def held_out(self, columns: list[int]) -> Index:
-        """The first samples in a random order that are not `columns`."""
-        groups = 1 + sum(len(columns) >= GROUP * each for each in MORE_HELD)
-        return self._queue[~np.isin(self._queue, columns)][: groups * GROUP]
+        """The first samples in a random order that are not `columns`, and then those `beside`."""
+        count = GROUP * (1 + (len(columns) >= GROUP * MORE_HELD))
+        return np.concatenate([self._queue[~np.isin(self._queue, columns)][:count], np.setdiff1d(self.beside, columns)])
 
     def further(self, columns: list[int], coefficients: Array) -> list[int]:
         """A group to add to `columns`, given every sample's `coefficients` (s, r). Half are drawn at random.
 
         The others are the least like any column. Those alone would leave gaps where the response is not linear.
         """
-        pool = self._queue[~np.isin(self._queue, columns)][(1 + len(MORE_HELD)) * GROUP : POOL]
+        pool = self._queue[~np.isin(self._queue, columns)][2 * GROUP : POOL]
         drawn, pool = pool[: GROUP // 2].tolist(), pool[GROUP // 2 :]
         both = np.concatenate([columns, drawn, pool]).astype(np.intp)
         features = np.hstack([coefficients[both] * np.sqrt(len(coefficients)), self._setup.points[both]]).T

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbcur_wrap.arguments.error_norm import of_columns
-from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.arrays import Array, Index, joined
+from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.projection import Basis
 from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, TooLong
@@ -22,6 +23,7 @@ from tdbcur_wrap.methods.projected.explicit.long_steps import Increment, Schedul
 from tdbcur_wrap.methods.projected.explicit.rows import StepRows, reduce_steps
 from tdbcur_wrap.methods.projected.proposal import Proposal
 from tdbcur_wrap.methods.projected.snapshots import MOST_MODES, fields_of
+from tdbcur_wrap.stepping.runs import march_quickly
 
 # The error of the extreme columns, over the window's accuracy, that shows the rows to be unstable.
 UNSTABLE = 10
@@ -31,8 +33,8 @@ SUITED = 0.92
 SETTLED = 3
 # The times in a window at which the samples are ranked.
 LOOKS = 12
-# The share of the cut of the basis at which a result is cut in turn.
-RESULT_CUT = 0.25
+# The share of the cut of the basis at which a result is cut in turn: at the end, and before. A wave magnifies the loss.
+LAST_CUT, EARLIER_CUT = 0.5, 0.03
 
 
 class Trial(NamedTuple):
@@ -143,16 +145,36 @@ class StepDraft(Proposal):
     @cached_property
     def passed(self) -> Passed:
         """Its `row_residual` says how unusual each sample's coefficients are."""
-        marks = [each for each in accumulate(self.schedule) if each in self.trial.states]
-        looks = tuple(marks[i] for i in np.unique(np.linspace(0, len(marks) - 1, LOOKS).astype(int)))
+        looks = self._looks
         known = [self.trial.states[each] for each in looks]
         watch = Watch.of(self.basis, [np.nan_to_num(each) for each in known], len(self.start.Y), self.source.seed)
         journey = Journey(self.setup.pool, self.reduced, self.left, self.start.Y, self._stops)
         return journey.take_all(self.schedule, watch, looks, self.stacked.sizes, SETTLED * self.accuracy)
 
+    def stretch_errors(self, samples: Index, looks: Index, share: float) -> Array:
+        """For each of `samples`: the rows' error in a `share` of the window that ends at its own of the `looks`."""
+        stepper, marks, errors = self.setup.stepper, np.array([*self.trial.states]), np.zeros(len(samples))
+        stops = np.array(self._looks)[looks]
+        starts = marks[np.maximum(np.searchsorted(marks, stops - share * len(self.steps), side="right") - 1, 0)]
+        increment, z = (
+            self.reduced.increment(stepper, stepper.model.samples.batch(samples)),
+            self.left @ self.start.Y[samples].T,
+        )
+        states = trajectory(increment, np.diff(marks).tolist(), z, {*starts.tolist(), *stops.tolist()})
+        for start, stop in {*zip(starts.tolist(), stops.tolist(), strict=True)}:
+            own, steps = stops == stop, self.steps[start:stop]
+            before, after = (self.stacked.lift(states[each][:, own]) for each in (start, stop))
+            try:
+                truth = joined(self.setup.pool.over(march_quickly, samples[own], before, steps, False))
+            except NonFiniteError:
+                errors[own] = np.inf
+            else:
+                errors[own] = self.snapshots.errors(after, truth).max(axis=0)
+        return errors
+
     def results(self) -> list[Rebuilt]:
         passed, rows, columns, found = self.passed, self.reduced.patch.rows, np.sort(self.samples), []
-        basis, exact, cut = self.basis, np.union1d(columns, self.rare).astype(np.intp), RESULT_CUT * self.cut
+        basis, exact, cut = self.basis, np.union1d(columns, self.rare).astype(np.intp), self.cut
         cut /= max(float(np.linalg.norm(basis.sizes)), 1)  # as it is relative to the scaled state
         del self.snapshots, self.passed, self.trial  # to free their memory
         self.source.kept.clear()
@@ -160,9 +182,16 @@ class StepDraft(Proposal):
         residual = passed.row_residual * self.cut**2 / (len(basis.sizes) * len(self.start.Y) * len(self.legs))
         for t in self.ends:  # the columns have been run to the last of these only
             own = exact if t == self.ends[-1] else np.array([*self.rare, *self.plan.pinned], np.intp)
-            state = self.factors(basis, np.nan_to_num(passed.ends.pop(0)), own, self.source.at(own, t), cut)
+            share = LAST_CUT if t == self.setup.clock.kept[-1] else EARLIER_CUT
+            state = self.factors(basis, np.nan_to_num(passed.ends.pop(0)), own, self.source.at(own, t), share * cut)
             found.append(Rebuilt(state, rows, columns, residual))
         return found
+
+    @cached_property
+    def _looks(self) -> tuple[int, ...]:
+        """The steps after which the samples are ranked."""
+        marks = [each for each in accumulate(self.schedule) if each in self.trial.states]
+        return tuple(marks[i] for i in np.unique(np.linspace(len(marks) - 1, 0, LOOKS).astype(int)))
 
     @cached_property
     def _stops(self) -> list[int]:
