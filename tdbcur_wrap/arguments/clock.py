@@ -56,11 +56,14 @@ class Clock:
         return [self._step(i) for i in range(first, min(first + most, self.position(stop)))]
 
     def legs(self, t: float, most: int) -> list[list[Step]]:
-        """Up to `most` steps from t, in lists that each end at a kept time, or with the last of them."""
-        legs, end = [], self.after(t, most)
-        while t < end:
-            legs.append(self.steps(t, most, min(end, self.kept[np.searchsorted(self.kept, t, side="right")])))
-            t = self.after(t, len(legs[-1]))
+        """Up to `most` steps from t, in lists that each end at a kept time. Only the first may fall short of one."""
+        legs: list[list[Step]] = []
+        while t < self.edges[-1]:
+            stop = self.kept[np.searchsorted(self.kept, t, side="right")]
+            if not most or (legs and self.position(stop) - self.position(t) > most):
+                break
+            legs.append(self.steps(t, most, stop))
+            t, most = self.after(t, len(legs[-1])), most - len(legs[-1])
         return legs
 
     def spread(self, most: int) -> list[Step]:

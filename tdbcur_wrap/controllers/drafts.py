@@ -26,6 +26,8 @@ TARGET, RAMP = 0.45, 0.25
 LONG_SHARE, LONG_POWER = 0.25, 0.75
 # The share of the run in the first explicit window, and the most steps in any. Its list of steps must fit in memory.
 FIRST_WINDOW, LONGEST = 0.25, 20_000
+# The most kept times in one. Every sample's coefficients are held at each until the window is done.
+MOST_LEGS = 25
 # If two groups of columns leave this share of the held-out distance, the furthest held-out sample becomes a column.
 STALLED = 0.95
 # The misfit of the rows from which a failure is put down to them, their growth then, and otherwise the fall of the cut.
@@ -91,9 +93,13 @@ class StepSteering(DraftSteering):
     def plan(self, state: Control, history: History) -> Plan:
         clock, revision = self.clock, state.revision
         done, total = clock.position(history.now.t), max(clock.total, 1)
-        wanted, left = min(revision.longest, LONGEST) if revision.rate else self._first(revision), max(total - done, 1)
-        steps = -(-left // max(1, int(left / wanted + 0.7)))  # evenly, so that the last window is no stub
-        steps = min(steps, revision.longest) if clock.after(history.now.t, 0) < state.short_until else steps
+        wanted = min(revision.longest, LONGEST) if revision.rate else self._first(revision)
+        ahead = [clock.position(t) - done for t in clock.kept[len(history.kept) :][: min(wanted, MOST_LEGS)].tolist()]
+        if ahead[0] > wanted:  # evenly, so that no stub is left before the kept time
+            parts = -(-ahead[0] // wanted) if history.now.t < state.short_until else int(ahead[0] / wanted + 0.7)
+            steps = -(-ahead[0] // parts)
+        else:
+            steps = max(*(each for each in ahead if each <= wanted), 1)
         share = min((done + steps) / total, 1)
         accuracy = TARGET * self.tol * share**RAMP / state.margin ** (1 - share**2 / 2)
         long_steps = LONG_SHARE * self.tol / state.margin * (steps / total) ** LONG_POWER

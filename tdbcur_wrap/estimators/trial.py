@@ -102,7 +102,7 @@ def _rare_samples(draft: StepDraft, budget: Budget) -> tuple[list[int], bool, bo
         return list(samples[~(errors <= MISSED * draft.accuracy) | ~np.isfinite(scores[samples])].tolist())
 
     def surprises(checks: list[Check]) -> list[int]:
-        """The worst of the checks are run from the start: if they stand out, or if that costs little beside the rows."""
+        """The worst are run from the start: if they stand out, or if that costs little beside the rows."""
         nonlocal usual_error
         samples, looks = np.array(checks).T
         errors, spare = (

@@ -490,3 +490,17 @@ def test_halved_windows_meet_tol_at_every_kept_time():
     full = run(problem, tw.solve_full, t_eval=times)
     assert solution.stats.method == "windowed" and solution.stats.windows > 6
     assert all(relative(solution.at(t), full.at(t).to_dense()) < 1e-3 for t in times[1:])
+
+
+@pytest.mark.parametrize("options", [{"rank": 8}, {"tol": 1e-4}])
+def test_kept_times_that_do_not_divide_a_window_get_their_own_states(options):
+    def step(t, dt, u, params):
+        a = np.full(200, 30.0) * params["k"]
+        return scipy.linalg.solve_banded((1, 1), np.array([-a, 1 + 2 * a, -a]), u)
+
+    given = Traced(step=step), (0, 40), np.sin(np.linspace(0, 7, 200)) ** 2, {"k": np.linspace(1, 2, 100)}
+    full, solution = (
+        f(*given, dt=1, t_eval=[10, 20, 30, 40], **own) for f, own in ((tw.solve_full, {}), (tw.solve, options))
+    )
+    assert max(relative(solution.at(t), full.at(t).to_dense()) for t in full.t) < 1e-4
+    assert not solution.stats.redone_windows

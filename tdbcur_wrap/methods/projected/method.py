@@ -33,8 +33,8 @@ class ProjectedMethod:
 
     def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:
         t, before, revision = steps[0][0], self._latest, plan.revision
-        if before and t in before.later:
-            return before.later.pop(t)
+        if before and (leg := (steps[0], steps[-1])) in before.later:
+            return before.later.pop(leg)
         legs = self._clock.legs(t, min(self._options.window, revision.longest))
         self._latest = draft = Draft(self._setup, state, legs, plan, *self._given)
         if not plan.accuracy:
@@ -72,8 +72,8 @@ class ProjectedSteps:
 
     def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:
         t, before = steps[0][0], self._latest
-        if before and t in before.later:
-            return before.later.pop(t)
+        if before and (leg := (steps[0], steps[-1])) in before.later:
+            return before.later.pop(leg)
         if plan.accuracy < round_off(state.S) / 16:
             raise NoLowRank(state.rank + 1)
         self._latest = draft = StepDraft(

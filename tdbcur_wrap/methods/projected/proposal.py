@@ -34,7 +34,7 @@ class Proposal(ABC):
     row_residual = property(lambda self: self._first.row_residual)
 
     def __post_init__(self) -> None:
-        self.later: dict[float, Rebuilt] = {}  # after the pass: the further legs, by their start
+        self.later: dict[tuple[Step, Step], Rebuilt] = {}  # after the pass: further legs, by their first and last step
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -51,7 +51,7 @@ class Proposal(ABC):
 
     def hand_on(self, results: list[Rebuilt]) -> Rebuilt:
         """The first of `results`. The others are kept for `later`."""
-        self.later = {leg[0][0]: result for leg, result in zip(self.legs[1:], results[1:], strict=True)}
+        self.later = {(leg[0], leg[-1]): result for leg, result in zip(self.legs[1:], results[1:], strict=True)}
         return results[0]
 
     def factors(self, basis: Basis, coefficients: Array, exact: Index, truth: Array, cut: float) -> Factors:
