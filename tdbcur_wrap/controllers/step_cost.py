@@ -28,8 +28,11 @@ SPARE = 0.1
 
 
 class StepCost(Cost):
-    def __init__(self, setup: Setup, side_columns: int) -> None:
+    """A `second` kind of rows, after another has failed, has little benefit of the doubt."""
+
+    def __init__(self, setup: Setup, side_columns: int, *, second: bool) -> None:
         super().__init__(setup, side_columns, 1)
+        self._stake = AT_STAKE / 8 if second and may_hold(setup.full_bytes) else AT_STAKE
         self._full = PER_ENTRY * setup.work(setup.clock.edges[-1], setup.model.size).entries
         self._spent, self._rates = 0.0, list[tuple[float, float]]()  # each at the middle of a window
 
@@ -47,7 +50,7 @@ class StepCost(Cost):
         if (
             earlier
             and ratio > 2
-            and self._full > AT_STAKE / 5
+            and self._full > self._stake / 5
             and count >= max(FEW_COLUMNS, 1.5 * setup.points.shape[1])
         ):
             slope = max(np.log(earlier[-1][1] / ratio) / np.log(count / earlier[-1][0]), 0.1)
@@ -65,7 +68,7 @@ class StepCost(Cost):
             before = min(self._rates or [(0.0, 0.0)], key=lambda each: abs(each[0] - middle / 2))
             expected += max(rate - before[1], 0) / max(middle - before[0], share / 2) * (1 - done - share) / 2
         most = self._full * (1 - columns * done) * (1 if may_hold(self._setup.full_bytes) else WITH_NO_CHOICE)
-        if (expected + columns * self._full) * (1 - done) > most + AT_STAKE * (modes <= FEW_MODES):
+        if (expected + columns * self._full) * (1 - done) > most + self._stake * (modes <= FEW_MODES):
             raise NoLowRank(modes)
         self._spent += work
         self._rates.append((done + share / 2, rate))

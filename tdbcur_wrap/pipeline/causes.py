@@ -63,12 +63,12 @@ def _some(setup: Setup, count: int) -> Index:
 
 def _hardest_time(setup: Setup, samples: Index, t: float, tol: float, norm: ErrorNorm) -> tuple[float, float, int]:
     """From t on: when the held-out samples are furthest from the rest, that distance, and the highest rank."""
-    clock, found = setup.clock, []
+    clock, found, held = setup.clock, [], [*setup.runs.states]
     left = clock.position(clock.kept[-1]) - clock.position(t)
     for steps in np.unique(np.linspace(0, left, TIMES).astype(int)).tolist():
         when = clock.after(t, steps) if steps else t
         values = _in_norm(setup, setup.runs.at(samples, when), norm)
-        setup.runs.keep_only([when])
+        setup.runs.keep_only([*held, when])
         R = np.asarray(np.linalg.qr(values, mode="r"))
         distance = np.linalg.norm(R[len(samples) - HELD_OUT :, -HELD_OUT:]) * np.sqrt(len(samples) / HELD_OUT)
         S = np.linalg.svdvals(R)

@@ -38,7 +38,7 @@ WAVE_ENTRIES = 3e7
 # The columns of a first draft, and those that test it.
 DRAFT_COLUMNS = 12
 
-Budget = Callable[[Setup, int], tuple[Cost, Test | None]]  # given the samples that are run on the side
+Budget = Callable[[Setup, int, bool], tuple[Cost, Test | None]]  # given the samples on the side, and `second`
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Recipe:
     options: type[Windowed] | type[Classic] = Windowed
     steering: type[Steering] = Steering
     modes_per_column: int = 1
-    budget: Budget = lambda setup, side: (Cost(setup, side, 1), None)  # with the test of a draft, if it makes any
+    budget: Budget = lambda setup, side, _: (Cost(setup, side, 1), None)  # with the test of a draft, if it makes any
     quick: bool = False  # whether its columns take the solver's short cut
 
 
@@ -59,7 +59,7 @@ def _stepwise(method: type[ClassicMethod], estimator: Callable[..., Unchecked]) 
 def _implicit(reduce: Callable[[rows.Bases], rows.Rows]) -> Recipe:
     """Its bases hold the columns at every step, so they have about twice as many modes."""
 
-    def budget(setup: Setup, side: int) -> tuple[Cost, Test]:
+    def budget(setup: Setup, side: int, second: bool) -> tuple[Cost, Test]:
         return Cost(setup, side + DRAFT_COLUMNS, 2), partial(tested, DraftCost(setup).require_gain)
 
     def method(options: Windowed, setup: Setup, settings: Settings) -> Method:
@@ -73,8 +73,8 @@ def _projected_steps(options: Windowed, setup: Setup, settings: Settings) -> Met
     return ProjectedSteps(options, setup, settings.seed, beside[BY_OWN_CODE:])
 
 
-def _of_steps(setup: Setup, side: int) -> tuple[Cost, Test]:
-    return (cost := StepCost(setup, side + DRAFT_COLUMNS)), partial(tried, cost)
+def _of_steps(setup: Setup, side: int, second: bool) -> tuple[Cost, Test]:
+    return (cost := StepCost(setup, side + DRAFT_COLUMNS, second=second)), partial(tried, cost)
 
 
 _without_spot_checks = partial(Validation, spot_checks=False)
@@ -93,13 +93,14 @@ RECIPES = {
 }
 
 
-def make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm) -> Loop:
+def make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm, *, second: bool) -> Loop:
+    """It is the `second` if other rows have failed."""
     options, tol, witnesses = settings.options, settings.tol_left(setup.tol_used), settings.witnesses
     method = recipe.method(options, setup, settings)
     estimator = recipe.estimator(setup, witnesses, settings.seed, tol or 0) if witnesses else Unchecked(setup)
     if not tol:
         return Loop(setup, method, estimator, FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds))
-    cost, test = recipe.budget(setup, estimator.side_columns)
+    cost, test = recipe.budget(setup, estimator.side_columns, second)
     steering = recipe.steering(setup.clock, tol, options.extra_rows, method.longest_window(1), norm)
     estimator = HeldOut(setup, estimator, LIMIT * tol, test) if test else estimator
     return Loop(setup, method, estimator, Tolerance(steering, cost))

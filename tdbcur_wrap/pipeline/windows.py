@@ -79,7 +79,9 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
     run.latest = replace(run.latest, tried=run.latest.tried or (first or first_recipe(setup, asked, settings),))
     while True:
         relaxed, tried = run.latest.relaxed, run.latest.tried
-        loop = make_loop(setup, RECIPES[tried[-1]], settings, STATE if relaxed else settings.norm)
+        loop = make_loop(
+            setup, RECIPES[tried[-1]], settings, STATE if relaxed else settings.norm, second=len(tried) > 1
+        )
         try:
             history = _run_loop(run, loop)
         except NoLowRank as error:

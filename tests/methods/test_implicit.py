@@ -496,7 +496,7 @@ def test_halved_windows_meet_tol_at_every_kept_time():
 def test_kept_times_that_do_not_divide_a_window_get_their_own_states(options):
     def step(t, dt, u, params):
         a = np.full(200, 30.0) * params["k"]
-        return scipy.linalg.solve_banded((1, 1), np.array([-a, 1 + 2 * a, -a]), u)
+        return solve_banded((1, 1), np.array([-a, 1 + 2 * a, -a]), u)
 
     given = Traced(step=step), (0, 40), np.sin(np.linspace(0, 7, 200)) ** 2, {"k": np.linspace(1, 2, 100)}
     full, solution = (
