@@ -40,8 +40,8 @@ def measure(name: str, count: int, most: float, timed: int = TIMED, **size: Any)
     error = max(np.linalg.norm([a - b for a, b in each]) / np.linalg.norm([b for _, b in each]) for each in pairs)
     one, stats = (before + after) / (2 * timed), solution.stats
     print(
-        f"  {ours / one:,.0f} plain runs for {count:,} samples (at most {most:,g}): {ours:.1f} s against {one:.3g} s a run; "
-        f"error {error:.1e} on {len(exact)} samples, estimate {solution.error_estimates.max():.1e}; {stats.method}, rank "
+        f"  {ours / one:,.0f} plain runs (at most {most:,g}): {ours:.1f} s against {one:.3g} s a run; error "
+        f"{error:.1e} on {len(exact)} samples, estimate {solution.error_estimates.max():.1e}; {stats.method}, rank "
         f"{stats.max_rank}, {stats.windows} windows, {stats.redone_windows} redone",
         *(f"\n  {each.message}" for each in said),
         flush=True,

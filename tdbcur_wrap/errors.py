@@ -93,6 +93,10 @@ class NoLowRank(Exception):
         self.rank, self.unstable = rank, unstable
 
 
+class OtherRows(Exception):
+    """The other kind of explicit rows looks cheaper. It never reaches the user."""
+
+
 class MovingMarker(Exception):
     """A cell holds a no-data marker at some times or in some samples only. It never reaches the user."""
 

@@ -200,6 +200,7 @@ class Saved:
     reason: str = ""  # for running every sample
     relaxed: bool = False  # whether the default bound on the error over the spread has been dropped
     tried: tuple[str, ...] = ()  # the kinds of rows, of which the last is in use
+    failed: tuple[str, ...] = ()  # those of them that gave up
 
 
 def _thinned(points: tuple[RestorePoint, ...], most: int) -> tuple[RestorePoint, ...]:

@@ -57,7 +57,7 @@ class Loop:
     controller: Controller
 
     def start(self) -> History:
-        return History((self.estimator.start(self.setup.initial.factors(self.controller.initial_modes)),))
+        return History((self.estimator.start(self.setup.first_factors(self.controller.initial_modes)),))
 
     def run(self, history: History, report: Callable[[History], None]) -> History:
         setup, clock = self.setup, self.setup.clock

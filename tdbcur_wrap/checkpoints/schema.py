@@ -24,6 +24,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "fallback_reason": "reason",
         "spread_bound_dropped": "relaxed",
         "rows_tried": "tried",
+        "rows_failed": "failed",
     },
     History: {
         "restore_points": "points",
@@ -84,7 +85,15 @@ FIELDS: dict[type, dict[str, str]] = {
     },
 }
 # An older file lacks these, and they take their defaults.
-SINCE_FORMAT_3 = {"spread_bound_dropped", "strictness", "error_over_spread", "draft", "halved_until", "rows_tried"}
+SINCE_FORMAT_3 = {
+    "spread_bound_dropped",
+    "strictness",
+    "error_over_spread",
+    "draft",
+    "halved_until",
+    "rows_tried",
+    "rows_failed",
+}
 # The type of the record, or of each record, under a name.
 NESTED = {
     "history": History,

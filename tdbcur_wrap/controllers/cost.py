@@ -11,8 +11,9 @@ solver. All this is counted, so a run decides alike on every machine.
 import numpy as np
 
 from tdbcur_wrap.base.memory import may_hold, memory_limit, require_memory
-from tdbcur_wrap.errors import NoLowRank
+from tdbcur_wrap.errors import NoLowRank, OtherRows
 from tdbcur_wrap.history import History, Plan
+from tdbcur_wrap.linalg.factors import rank_for
 from tdbcur_wrap.stepping.setup import Setup
 
 # More redo less work in a rollback, and take more memory.
@@ -32,6 +33,10 @@ AT_STAKE = 2.5e8
 WITH_NO_CHOICE = 4
 # A draft may have half of the samples as columns, or the first of these, but never more than the second.
 FEW_COLUMNS, MOST_COLUMNS = 32, 400
+# Sound rows need no more than so many times the modes that hold the state to a tenth of `tol`, and so many besides.
+RUNAWAY, SPARE_MODES = 2, 20
+# They need no more windows redone than this, and one for every two that are accepted.
+MOST_REDONE = 4
 
 
 def require_room(setup: Setup, rank: int, restore_points: int) -> None:
@@ -92,6 +97,22 @@ class Cost:
     @property
     def _most(self) -> float:
         return 1 if may_hold(self._setup.full_bytes) else WITH_NO_CHOICE
+
+
+class InterpolationCost(Cost):
+    """For a run that projected rows could take over. They do if the rank runs away, or most windows are redone."""
+
+    def __init__(self, setup: Setup, side_columns: int, tol: float) -> None:
+        super().__init__(setup, side_columns, 1)
+        self._tol, self._needed = tol, 0
+
+    def require_gain(self, history: History, plan: Plan, spent: float, steps: int) -> None:
+        self._needed = max(self._needed, rank_for(history.now.state.S, self._tol * history.now.strictness / 10))
+        used, sound = plan.rank + plan.oversampling / 2 - len(plan.pinned), RUNAWAY * self._needed + SPARE_MODES
+        redone = history.redone_windows - len(plan.pinned)
+        if (history.windows and used > max(sound, LOW_RANK)) or redone >= MOST_REDONE + history.windows / 2:
+            raise OtherRows
+        super().require_gain(history, plan, spent, steps)
 
 
 def _bytes(setup: Setup, rank: int, restore_points: int) -> int:

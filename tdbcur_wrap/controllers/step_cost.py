@@ -5,9 +5,10 @@ It sets the length of a window, and ends a run that is set to cost more than run
 
 import numpy as np
 
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import FEW_COLUMNS, MOST_COLUMNS, WITH_NO_CHOICE, Cost
-from tdbcur_wrap.errors import NoLowRank
+from tdbcur_wrap.errors import NoLowRank, OtherRows
 from tdbcur_wrap.history import History, Plan
 from tdbcur_wrap.methods.projected.explicit.draft import StepDraft
 from tdbcur_wrap.methods.projected.explicit.long_steps import calls_in
@@ -25,13 +26,21 @@ FEW_MODES, AT_STAKE = 200, 2e11
 MOST_GROWTH = 4
 # The share of a pass that may go to further checks.
 SPARE = 0.1
+# With fewer inputs than this, projected rows beat interpolated ones only if they make this share of the calls.
+MANY_INPUTS, FEW_CALLS = 8, 0.25
+# With more, they give way if interpolation is counted at this share of their work. Its rank may yet run away.
+MUCH_CHEAPER = 0.6
 
 
 class StepCost(Cost):
-    """A `second` kind of rows, after another has failed, has little benefit of the doubt."""
+    """As a `second` kind of rows, after another has failed, they have little benefit of the doubt.
 
-    def __init__(self, setup: Setup, side_columns: int, *, second: bool) -> None:
+    With interpolated rows as a `rival`, they give way to those if the first window shows them to be cheaper.
+    """
+
+    def __init__(self, setup: Setup, side_columns: int, *, second: bool, rival: bool) -> None:
         super().__init__(setup, side_columns, 1)
+        self._rival = rival
         self._stake = AT_STAKE / 8 if second and may_hold(setup.full_bytes) else AT_STAKE
         self._full = PER_ENTRY * setup.work(setup.clock.edges[-1], setup.model.size).entries
         self._spent, self._rates = 0.0, list[tuple[float, float]]()  # each at the middle of a window
@@ -61,6 +70,8 @@ class StepCost(Cost):
         """Raise unless the rest of the run, from a `draft` that has passed, looks cheaper than every sample."""
         clock, modes, columns = self._setup.clock, draft.stacked.rank, len(draft.samples) / len(draft.start.Y)
         done, share = clock.position(draft.steps[0][0]) / clock.total, len(draft.steps) / clock.total
+        if self._rival and not done and self._interpolation_is_cheaper(draft):
+            raise OtherRows
         expected = rate = (work := sum(self._works(draft))) / share
         self._rates = [each for each in self._rates if each[0] < done]
         if modes > FEW_MODES or (self._spent + work > TRIAL * self._full and self._rates):
@@ -85,14 +96,29 @@ class StepCost(Cost):
         """
         (drafting, marching), rows, before = self._works(draft), draft.reduced, draft.plan.revision.rate
         rate = (drafting + marching) / len(draft.steps)
-        some = np.nan_to_num(draft.passed.ends[-1][:, :1024])
-        squares = np.linalg.svdvals(some)[::-1] ** 2 / some.shape[1]
-        share = float(np.clip(1 - np.count_nonzero(np.cumsum(squares) > draft.cut**2) / draft.stacked.rank, 0.05, 0.7))
+        share = float(np.clip(1 - _rank_at(draft.passed.ends[-1][:, :1024], draft.cut) / draft.stacked.rank, 0.05, 0.7))
         marching *= np.clip(rate / (before or rate), 1, MOST_GROWTH) * (
             2 * rows.products / self._per_call(draft) if rows.whole else 1
         )
         stretch = float(np.clip(np.sqrt(drafting * (1 - share) / (2 * share * marching)), 0.5, 2))
         return max(round(stretch * len(draft.steps)), *map(len, draft.legs[1:]), 1), rate
+
+    def _interpolation_is_cheaper(self, draft: StepDraft) -> bool:
+        """It does not keep the energy of a wave whose time levels are fields, whatever the count says."""
+        calls, patch = calls_in(draft.schedule) / len(draft.steps), draft.reduced.patch
+        if self._setup.points.shape[1] < MANY_INPUTS:
+            return calls > FEW_CALLS
+        rank = (
+            1.3
+            * _rank_at(
+                draft.stacked.coefficients(draft.source.at(np.array(draft.samples), draft.ends[-1])), draft.accuracy
+            )
+            + 5
+        )
+        work = (rank + 5) * len(patch.support) / len(patch.rows) * (2 * rank + PER_ROW)
+        return all(
+            len(stack) == 1 for stack, _ in draft.stacked.stacks
+        ) and work < MUCH_CHEAPER * calls * self._per_call(draft)
 
     def _works(self, draft: StepDraft) -> tuple[float, float]:
         """What the window costs whatever its length, and the pass over the samples."""
@@ -103,3 +129,9 @@ class StepCost(Cost):
     def _per_call(self, draft: StepDraft) -> float:
         rows = draft.reduced
         return 2 * rows.products + (PER_ENTRY if rows.whole else PER_ROW) * len(rows.patch.support)
+
+
+def _rank_at(coefficients: Array, error: float) -> int:
+    """The modes that leave these columns such a root mean square `error`."""
+    squares = np.linalg.svdvals(np.nan_to_num(coefficients))[::-1] ** 2 / coefficients.shape[1]
+    return int(np.count_nonzero(np.cumsum(squares) > error**2))

@@ -10,7 +10,7 @@ from tdbcur_wrap.arguments.error_norm import STATE
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, require_room
-from tdbcur_wrap.errors import InputError, NoLowRank
+from tdbcur_wrap.errors import InputError, NoLowRank, OtherRows
 from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
 from tdbcur_wrap.linalg.cur import Rebuilt
@@ -19,7 +19,7 @@ from tdbcur_wrap.loop import Loop
 from tdbcur_wrap.models.initial import newest
 from tdbcur_wrap.models.unused import require_no_marker
 from tdbcur_wrap.pipeline.causes import cause, strictness
-from tdbcur_wrap.pipeline.recipes import RECIPES, first_recipe, make_loop, other_recipe
+from tdbcur_wrap.pipeline.recipes import RECIPES, choices, make_loop
 from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.results.lowrank import shaped
@@ -70,20 +70,24 @@ def windows_for(run: Run) -> Callable[[], Answer]:
 
 
 def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
-    """A run that gives up is tried again without the default bound on the spread, and then with any other rows."""
+    """Each kind of rows may give way to the other once. One that fails is tried without the bound on the spread."""
     run.resume(settings.described())
     if run.latest.done is not None:
         return run.fall_back(run.latest.reason)
     setup, tol, fits = run.setup, settings.tol or 0, may_hold(run.setup.full_bytes)
-    first = setup.model.methods[asked] if run.latest.history else None  # a checkpoint of format 2 knew no other
-    run.latest = replace(run.latest, tried=run.latest.tried or (first or first_recipe(setup, asked, settings),))
+    names = choices(setup, asked, settings)
+    if not run.latest.tried:  # a checkpoint of format 2 knew only one kind
+        run.latest = replace(run.latest, tried=(setup.model.methods[asked] if run.latest.history else names[0],))
     while True:
-        relaxed, tried = run.latest.relaxed, run.latest.tried
-        loop = make_loop(
-            setup, RECIPES[tried[-1]], settings, STATE if relaxed else settings.norm, second=len(tried) > 1
-        )
+        relaxed, tried, failed = run.latest.relaxed, run.latest.tried, run.latest.failed
+        other = next((each for each in names if each not in (tried[-1], *failed)), None)
+        turn = {"rival": bool(other) and tried[-1] not in tried[:-1], "second": bool(failed)}
+        loop = make_loop(setup, RECIPES[tried[-1]], settings, STATE if relaxed else settings.norm, **turn)
         try:
             history = _run_loop(run, loop)
+        except OtherRows:
+            run.latest = Saved(relaxed=relaxed, tried=(*tried, str(other)))
+            continue
         except NoLowRank as error:
             exhausted, reached = error.with_traceback(None), run.latest.history
         else:
@@ -91,15 +95,22 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
             return replace(answer, dropped=relaxed, tested=_tested(setup, settings, history.kept[-1]))
         if fits and setup.full_rank <= SMALL_ENSEMBLE:
             return run.fall_back("")
-        t, norm = reached.now.t if reached else setup.clock.start, settings.norm
-        so_far = _so_far(loop, settings, reached) if reached and not fits else None
-        if not (relaxed or settings.relative_to) and strictness(setup, norm, reached) < (BINDING if fits else 1):
-            run.latest = Saved(relaxed=True, tried=tried)
+        if other and exhausted.unstable:
+            run.latest = Saved(relaxed=relaxed, tried=(*tried, other), failed=(*failed, tried[-1]))
             continue
-        reason, low_rank = cause(setup, tol, norm if settings.relative_to else STATE, exhausted, t)
-        if not (other := other_recipe(setup, asked, tried)) or (fits and not low_rank):
+        if not (relaxed or settings.relative_to) and strictness(setup, settings.norm, reached) < (
+            BINDING if fits else 1
+        ):
+            run.latest = Saved(relaxed=True, tried=tried, failed=failed)
+            continue
+        t, so_far = (
+            reached.now.t if reached else setup.clock.start,
+            _so_far(loop, settings, reached) if reached and not fits else None,
+        )
+        reason, rows_at_fault = cause(setup, tol, settings.norm if settings.relative_to else STATE, exhausted, t)
+        if not other or (fits and not rows_at_fault):
             break
-        run.latest = Saved(relaxed=relaxed, tried=(*tried, other))
+        run.latest = Saved(relaxed=relaxed, tried=(*tried, other), failed=(*failed, tried[-1]))
     if not fits:
         raise run.out_of_reach(reason, REMEDY, so_far, t, exhausted.rank)
     setup.runs.task = march_quickly if RECIPES[tried[-1]].quick else setup.runs.task

@@ -20,6 +20,7 @@ from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import HookError, InputError, MissingNameError, WorkerError
+from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.linalg.sparsity import Sparsity
 from tdbcur_wrap.linalg.widen import kernel_modes
 from tdbcur_wrap.models.checks.hooks import QUICK_SAMPLES, ROUGHNESS, some_samples
@@ -66,6 +67,7 @@ class Setup:
     solver: Any
     missing: float | None
     _kernel_modes: dict[int, Array] = field(default_factory=dict)
+    _first_factors: list[Factors] = field(default_factory=list)
 
     @property
     def model(self) -> Model:
@@ -116,6 +118,12 @@ class Setup:
     @cached_property
     def points(self) -> Array:
         return self.model.samples.points()
+
+    def first_factors(self, keep: Callable[[Array], int]) -> Factors:
+        """As `Initial.factors`. That takes a pass over all the samples, so a run that starts again reuses them."""
+        if not self._first_factors:
+            self._first_factors.append(self.initial.factors(keep))
+        return self._first_factors[0]
 
     def smooth_functions(self, count: int) -> Array:
         """About `count` smooth functions of the parameters, (s, q), the smoothest first."""

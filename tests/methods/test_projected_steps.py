@@ -12,23 +12,20 @@ from tdbcur_wrap.estimators import trial
 from tdbcur_wrap.methods.projected import method
 from tdbcur_wrap.methods.projected.explicit import long_steps
 from tdbcur_wrap.methods.projected.explicit.families import families
-from tdbcur_wrap.pipeline import recipes
+from tdbcur_wrap.pipeline import recipes, windows
 from tests.checkpoints.test_checkpoint import assert_same
 from tests.support.kinds import kernel
-from tests.support.solvers import Y0, Rhs, Step, X, draws, relative, ring, run, slope, with_hooks
+from tests.support.solvers import Y0, Rhs, Step, X, relative, ring, run, slope, with_hooks
 
 TOL = 1e-3
-first_recipe = recipes.first_recipe
 
 
 @pytest.fixture(autouse=True)
 def drafts(monkeypatch):
     """Small problems take projected rows too. The result lists the drafts that were made."""
     made, advance = [], method.ProjectedSteps.advance
-    monkeypatch.setattr(recipes, "MANY_ENTRIES", 0)
-    monkeypatch.setattr(recipes, "MANY_STEPS", 0)
+    monkeypatch.setattr(windows, "choices", lambda *_: ["projected steps"])
     monkeypatch.setattr(method.ProjectedSteps, "advance", lambda *given: made.append(advance(*given)) or made[-1])
-    monkeypatch.setattr("tdbcur_wrap.pipeline.windows.other_recipe", lambda *_: None)
     return made
 
 
@@ -236,18 +233,26 @@ def test_workers_give_the_same_result():
     assert relative(solved(problem, workers=2).final, solved(problem).final.to_dense()) < 1e-5
 
 
-def test_the_choice_of_rows(drafts, monkeypatch):
-    """A wave takes projected rows even when it is small, unless the options ask for others."""
+def test_each_kind_of_rows_gives_way_to_the_other_where_that_is_cheaper(monkeypatch):
     monkeypatch.undo()
-    monkeypatch.setattr(recipes, "WAVE_ENTRIES", 0)
-    taken = []
+    taken, make_loop = [], windows.make_loop
+
+    def rows_of(problem, **options):
+        taken.clear()
+        assert error(problem, solved(problem, **options), 4) < TOL
+        return [next(name for name, recipe in recipes.RECIPES.items() if recipe is each) for each in taken]
+
     monkeypatch.setattr(
-        "tdbcur_wrap.pipeline.windows.first_recipe", lambda *given: taken.append(first_recipe(*given)) or taken[-1]
+        windows, "make_loop", lambda *given, **turn: taken.append(given[1]) or make_loop(*given, **turn)
     )
-    solved(string := random_fields.driven_string(100, n=200, steps=40))
-    solved(string, tol=None, rank=60, witnesses=0)
-    run(ring(samples=draws(100)), tol=TOL)
-    assert taken == ["projected steps", "windowed", "windowed"]
+    wave = random_fields.staggered_wave(500, n=500, steps=400)
+    assert rows_of(random_fields.carried_tendencies(400, 20, 30, 40)) == ["windowed", "projected steps"]
+    monkeypatch.setattr(recipes, "MANY_ENTRIES", 0)
+    assert rows_of(wave) == ["projected steps"]
+    assert rows_of(random_fields.slab(200, n=16, steps=120), method=tw.Windowed(window=10)) == ["windowed"]
+    monkeypatch.setattr(recipes, "LONG_RUN", 0)
+    shaken = lambda t, dt, u, p: u + (-1) ** t * np.sin(p["a"] * X + t), Y0, {"a": np.linspace(1, 2, 300)}, 1, 60
+    assert rows_of(shaken) == ["projected steps", "windowed"]
 
 
 @pytest.mark.long
