@@ -36,7 +36,7 @@ FEW_COLUMNS, MOST_COLUMNS = 32, 400
 # Sound rows need no more than so many times the modes that hold the state to a tenth of `tol`, and so many besides.
 RUNAWAY, SPARE_MODES = 2, 20
 # They need no more windows redone than this, and one for every two that are accepted.
-MOST_REDONE = 4
+MOST_REDONE = 3
 
 
 def require_room(setup: Setup, rank: int, restore_points: int) -> None:
@@ -109,7 +109,7 @@ class InterpolationCost(Cost):
     def require_gain(self, history: History, plan: Plan, spent: float, steps: int) -> None:
         self._needed = max(self._needed, rank_for(history.now.state.S, self._tol * history.now.strictness / 10))
         used, sound = plan.rank + plan.oversampling / 2 - len(plan.pinned), RUNAWAY * self._needed + SPARE_MODES
-        redone = history.redone_windows - len(plan.pinned)
+        redone = history.redone_windows - len(plan.pinned) / 3
         if (history.windows and used > max(sound, LOW_RANK)) or redone >= MOST_REDONE + history.windows / 2:
             raise OtherRows
         super().require_gain(history, plan, spent, steps)

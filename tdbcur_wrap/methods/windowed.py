@@ -40,7 +40,8 @@ class Windowed:
     Parameters
     ----------
     window : int
-        The most steps between two choices of rows and columns.
+        The most steps between two choices of rows and columns. Giving this or `extra_rows` keeps an explicit solver on
+        interpolated rows, where by default it may take projected ones.
     extra_rows : int
         Oversampling: rows beyond the rank, to steady the fit. Under `tol` it is the least, and more are added as
         needed. It has no effect on an implicit step.

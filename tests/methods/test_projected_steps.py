@@ -246,7 +246,8 @@ def test_each_kind_of_rows_gives_way_to_the_other_where_that_is_cheaper(monkeypa
         windows, "make_loop", lambda *given, **turn: taken.append(given[1]) or make_loop(*given, **turn)
     )
     wave = random_fields.staggered_wave(500, n=500, steps=400)
-    assert rows_of(random_fields.carried_tendencies(400, 20, 30, 40)) == ["windowed", "projected steps"]
+    monkeypatch.setattr(recipes, "SOME_ENTRIES", 0)
+    assert rows_of(random_fields.driven_string(300, 300, 250)) == ["windowed", "projected steps"]
     monkeypatch.setattr(recipes, "MANY_ENTRIES", 0)
     assert rows_of(wave) == ["projected steps"]
     assert rows_of(random_fields.slab(200, n=16, steps=120), method=tw.Windowed(window=10)) == ["windowed"]
