@@ -56,12 +56,15 @@ class Clock:
         return [self._step(i) for i in range(first, min(first + most, self.position(stop)))]
 
     def legs(self, t: float, most: int) -> list[list[Step]]:
-        """Up to `most` steps from t, in lists that each end at a kept time, or with the last of them."""
+        """Up to `most` steps from t, in lists that each end at a kept time; or in one list, if they reach none.
+
+        Each is what `steps` gives from its own start. Steps beyond the last kept time that they reach would not be.
+        """
         legs, end = [], self.after(t, most)
         while t < end:
             legs.append(self.steps(t, most, min(end, self.kept[np.searchsorted(self.kept, t, side="right")])))
             t = self.after(t, len(legs[-1]))
-        return legs
+        return legs[:-1] if len(legs) > 1 and t not in self.kept else legs
 
     def spread(self, most: int) -> list[Step]:
         """Up to `most` steps, evenly spread from the first to the last."""

@@ -483,6 +483,15 @@ def test_a_draft_is_revised_before_every_sample_takes_its_window(monkeypatch):
     assert len(passes[0].plan.revision.columns) == max(len(each.plan.revision.columns) for each in drafts)
 
 
+@pytest.mark.parametrize("options", [{"rank": 12}, {"tol": 1e-3}])
+def test_a_window_that_would_end_between_kept_times_gives_each_time_its_own_state(options):
+    problem, times = problem_of(*cases.soil(150, 200)), [0.02, 0.04, 0.06]  # every fifth step
+    solution = run(problem, t_eval=times, method=tw.Windowed(window=7), **options)
+    full = run(problem, tw.solve_full, t_eval=times)
+    assert all(relative(solution.at(t), full.at(t).to_dense()) < 1e-2 for t in times)
+    assert not solution.stats.redone_windows
+
+
 def test_halved_windows_meet_tol_at_every_kept_time():
     problem = problem_of(*cases.soil(150, 200))
     times = np.linspace(0, problem.t_span[1] / 3, 6)
