@@ -32,6 +32,9 @@ LEAST_WEIGHT = 1e-2
 SHIFT = 1e-13
 # Added to the scaled normal equations of the fit, which some rows may leave open.
 RIDGE = 1e-14
+# In the fit, a row of A V is scaled as if it were at least this share of its terms. One that cancels further is mostly
+# round-off, which a weight in inverse proportion would magnify. More gives less weight to sound rows of a fine grid.
+CANCELLED = 1e-8
 # Entries of A[p] V that are formed at once, for a few modes.
 IN_CACHE = 2**16
 
@@ -140,12 +143,13 @@ def project(basis: Basis, matrices: Sequence[Any], accuracy: float, magnified: b
         sketch = np.hstack([sketch, importance * _sketch(matrices, V, emphasis, count - sketch.shape[1], rng)])
         rows = np.sort(pivot_rows(sketch))
         known = np.array([A[rows] @ V if not isinstance(A, LinearOperator) else (A @ V)[rows] for A in matrices])
-        trial = _fitted(known[~held | held.all()], exact[~held | held.all()], emphasis)
+        least = CANCELLED * _terms(matrices, rows, V * emphasis)
+        trial = _fitted(known[~held | held.all()], exact[~held | held.all()], emphasis, least)
         errors = np.linalg.norm(trial @ known[held] - exact[held], axis=(1, 2))
         close = np.mean((errors / np.maximum(np.linalg.norm(exact[held], axis=(1, 2)), 1e-300)) ** 2) <= accuracy**2
         count = int(GROWTH * count)
         if close or count > q * len(matrices) / 2:  # any more weights would be left open by the matrices
-            return Projection(basis, rows, _fitted(known, exact, emphasis))
+            return Projection(basis, rows, _fitted(known, exact, emphasis, least))
     return Projection(basis, np.arange(size), test)
 
 
@@ -196,10 +200,19 @@ def _sketch(matrices: Sequence[Any], V: Array, emphasis: Array, count: int, rng:
     return np.hstack(parts)
 
 
-def _fitted(known: Array, exact: Array, emphasis: Array) -> Array:
-    """The W that best turns each of `known` (matrices, rows, q) into that of `exact` (matrices, q, q)."""
+def _terms(matrices: Sequence[Any], rows: Index, V: Array) -> Array:
+    """The norms that these `rows` of A V would have if nothing cancelled, for the first A whose entries are known."""
+    first = next((A for A in matrices if not isinstance(A, LinearOperator)), None)
+    return np.zeros(len(rows)) if first is None else np.linalg.norm(abs(first[rows]) @ np.abs(V), axis=1)
+
+
+def _fitted(known: Array, exact: Array, emphasis: Array, least: Array) -> Array:
+    """The W that best turns each of `known` (matrices, rows, q) into that of `exact` (matrices, q, q).
+
+    Each row is scaled by its size, or by its own of the `least` if that is more.
+    """
     left, right = (np.concatenate((each * emphasis).mT) for each in (known, exact))
-    sizes = np.linalg.norm(left, axis=0)
+    sizes = np.maximum(np.linalg.norm(left, axis=0), np.sqrt(len(known)) * least)
     sizes[sizes == 0] = np.inf
     left /= sizes
     gram = left.conj().T @ left + RIDGE * np.eye(len(sizes))

@@ -10,6 +10,7 @@ from problems import escapes
 from problems.outcomes import measure
 from tdbcur_adapters import Traced
 from tdbcur_wrap.estimators import held_out
+from tdbcur_wrap.linalg import projection
 from tdbcur_wrap.linalg.extremes import Ranking, beyond, both_ways
 from tdbcur_wrap.methods.regression import fit
 from tests.support.solvers import relative
@@ -95,6 +96,13 @@ def test_the_search_finds_every_sample_beyond_a_threshold_in_any_one_cell(seed):
 
     found, complete = Ranking([beyond(values, values[:, columns].max(axis=1))], np.ones(120)).search(surprises, 40, 99)
     assert complete and set(found) == rare and len(checked) < 100
+
+
+def test_rows_that_cancel_to_round_off_get_no_weight_and_spoil_a_steady_solve_if_they_do(monkeypatch):
+    (result,) = measure("implicit", 188)
+    assert result.error < 1 and not result.ran_in_full
+    monkeypatch.setattr(projection, "CANCELLED", 0)
+    assert measure("implicit", 188)[0].ran_in_full
 
 
 @pytest.mark.parametrize("seed", [4, 7, 8, 16, 20, 31, 34, 43])
