@@ -99,6 +99,16 @@ def test_the_stored_result_of_format_3_opens():
     assert_allclose(solution.final.mean(), [np.nan, mean, 2 * mean])
 
 
+def test_the_stored_result_of_format_4_opens():
+    solution = tw.load(STORED / "result-4.nc")
+    states = (1 - 0.1 * solution.samples["rate"]) ** 10
+    assert_allclose(solution.final.mean(), [-9999, states.mean(), 2 * states.mean(), 1e30])
+    assert_allclose(solution.final.std(), [0, states.std(), 2 * states.std(), 0])
+    assert_allclose(solution.at(0).sample(3), [-9999, 1, 2, 1e30])
+    assert_allclose(solution.final.S[0], np.sqrt(5) * np.linalg.norm(states))  # the markers are in no norm
+    assert not solution.errors_over_spread.any()
+
+
 @pytest.mark.parametrize("share", [0, 0.0001, 0.02, 0.5, 0.99])
 def test_a_truncated_file_is_refused(saved, share):
     saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
@@ -117,14 +127,14 @@ def test_a_changed_number_is_noticed(saved):
 def test_foreign_and_newer_files_are_refused(saved, tmp_path):
     xarray.Dataset({"U": ("x", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] = 5
     for path, message in {
         tmp_path / "other.nc": "not a tdbcur-wrap result",
         STORED / "checkpoint-1.nc": "holds 'tdbcur-wrap checkpoint'",
         Path(__file__): "not NetCDF-4",
         tmp_path / "missing.nc": "Cannot read",
         tmp_path: "Cannot read",
-        saved: "version 4, which is newer.*Upgrade",
+        saved: "version 5, which is newer.*Upgrade",
     }.items():
         with pytest.raises(tw.TdbCurError, match=message):
             tw.load(path)
