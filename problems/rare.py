@@ -27,6 +27,7 @@ KINDS = {
         (a > 0.99) * (t < 0.2) * bump(x, 0.8, 0.02) + (a > 0.99) * b * (t > 0.6) * bump(x, 0.6, 0.02)
     ),
     "midst": lambda t, x, a, b, c: 3 * (abs(a - 0.5) < 0.002) * (t > 0.9) * bump(x, 0.35, 0.04),
+    "slight": lambda t, x, a, b, c: 0.1 * (abs(a - 0.5) < 0.002) * (t > 0.9) * bump(x, 0.35, 0.04),
     "tail": lambda t, x, a, b, c: 3 * a**200 * bump(x, 0.8 + 0.05 * c, 0.03),
 }
 

@@ -41,11 +41,14 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
     count = int(np.clip(PER_MODE * exhausted.rank, LEAST_COLUMNS, MOST_COLUMNS))
     count = min(count, max(MOST_BYTES // (model.size * model.dtype.itemsize), 2 * HELD_OUT), model.samples.count)
     when, distance, rank = _hardest_time(setup, _some(setup, count), t, tol, norm)
+    needs = f"It needs rank {min(max(exhausted.rank, rank), setup.full_rank)} or more {at}."
     if distance > tol and count > HELD_OUT:
         return (
             f"The ensemble has no low rank: at t = {when:.6g}, {count - HELD_OUT} samples leave others {distance:.1e} "
-            f"from their span, against tol = {tol:g}. It needs rank {max(exhausted.rank, rank)} or more {at}."
+            f"from their span, against tol = {tol:g}. {needs}"
         )
+    if 2 * rank > setup.full_rank:  # enough samples span every unknown, and then leave no distance
+        return f"The ensemble has no low rank: {count} samples have rank {rank} at tol = {tol:g}. {needs}"
     shown = f"The samples have a rank of about {rank} at tol = {tol:g}, but "
     if exhausted.unstable or exhausted.rank > USUAL_EXCESS * rank + SPARE:
         poor = f"the rows are unstable or inaccurate {at}, even at rank {exhausted.rank}."
@@ -61,7 +64,10 @@ def _some(setup: Setup, count: int) -> Index:
 
 
 def _hardest_time(setup: Setup, samples: Index, t: float, tol: float, norm: ErrorNorm) -> tuple[float, float, int]:
-    """From t on: when the held-out samples are furthest from the rest, that distance, and the highest rank."""
+    """From t on: when the held-out samples are furthest from the rest, that distance, and the highest rank.
+
+    The first time at which they are beyond `tol` settles it, so the samples are run no further.
+    """
     clock, found = setup.clock, []
     left = clock.position(clock.kept[-1]) - clock.position(t)
     for steps in np.unique(np.linspace(0, left, TIMES).astype(int)).tolist():
@@ -72,6 +78,8 @@ def _hardest_time(setup: Setup, samples: Index, t: float, tol: float, norm: Erro
         distance = np.linalg.norm(R[len(samples) - HELD_OUT :, -HELD_OUT:]) * np.sqrt(len(samples) / HELD_OUT)
         S = np.linalg.svdvals(R)
         found.append((float(distance), when, rank_for(S, tol / (np.hypot.reduce(S) or 1))))
+        if distance > tol:
+            break
     distance, when, _ = max(found)
     return when, distance, max(1, *(rank for *_, rank in found))
 

@@ -36,7 +36,7 @@ def assert_same(first, second):
         assert_array_equal(first.at(t).to_dense(), second.at(t).to_dense())
 
 
-@pytest.mark.filterwarnings("ignore:The ensemble has no low rank")
+@pytest.mark.filterwarnings("ignore:tol = 1e-13 is out of reach")
 @pytest.mark.parametrize("share", [0.4, 0.9])
 @pytest.mark.parametrize(
     "options",

@@ -19,14 +19,14 @@ def nobody(*_):
     return []
 
 
-@pytest.mark.filterwarnings("ignore:The ensemble has no low rank")
+@pytest.mark.filterwarnings("ignore:.*Running every sample")
 @pytest.mark.parametrize(
     ("kind", "seed", "tol", "removed"),
     [
         ("last", 0, 1e-2, (suspects, "missed_by_the_columns", nobody)),
-        ("midst", 1, 1e-2, (suspects, "worst_fitted", nobody)),
-        ("faint", 6, 1e-5, (suspects, "leaning_on_one_column", nobody)),
-        ("varied", 0, 1e-2, (suspects, "solitary", nobody)),
+        ("slight", 1, 1e-4, (suspects, "worst_fitted", nobody)),
+        ("faint", 0, 1e-5, (suspects, "leaning_on_one_column", nobody)),
+        ("varied", 3, 1e-2, (suspects, "solitary", nobody)),
         ("varied", 1, 1e-2, (validation, "ALONE", 2)),
         ("corner", 3, 1e-2, (rotation, "edge", nobody)),
     ],

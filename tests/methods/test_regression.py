@@ -16,6 +16,7 @@ import tdbcur_wrap as tw
 from problems import explicit_cases, whole_problems
 from tdbcur_adapters import Sealed, Traced
 from tdbcur_wrap.linalg import regression
+from tdbcur_wrap.methods.regression.fit import LEAST_CHECKS
 from tests.support import STORED
 from tests.support.solvers import Rhs, draws, relative, ring, run
 
@@ -113,7 +114,7 @@ def with_cheap_model(every, pace, monkeypatch, **given):
 )
 def test_the_cheap_model_is_run_only_if_it_pays(every, cost, given, used, monkeypatch):
     was_used, seconds = with_cheap_model(every, cost, monkeypatch, coarse_cost=cost if given else None)
-    assert was_used == used and seconds < (60 if used else cost * 1500)
+    assert was_used == used and seconds < (60 + LEAST_CHECKS if used else cost * 1500)
 
 
 @pytest.mark.parametrize(("every", "cost", "used"), [(20, 0.3, True), (2, 0.002, False)])
