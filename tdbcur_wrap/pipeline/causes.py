@@ -21,7 +21,8 @@ NEAR_ROUND_OFF = 1000
 
 def strictness(setup: Setup, norm: ErrorNorm, reached: History | None) -> float:
     """The least that the `norm` has had so far, or will have at a kept time."""
-    layout, dtype, samples = setup.model.layout, setup.model.dtype, _some(setup, HELD_OUT)
+    layout, dtype = setup.model.layout, setup.model.dtype
+    samples = _shuffled(setup)[-HELD_OUT:]  # `cause` takes the first, and would run these again for its own times
     times = setup.times[np.unique(np.linspace(0, len(setup.times) - 1, 2 * TIMES).astype(int))].tolist()
     found = [norm.strictness(*of_columns(layout, setup.runs.at(samples, t)), dtype).min() for t in times]
     return float(min(found + [point.strictness for point in (reached.points if reached else ())]))
@@ -40,7 +41,7 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
         )
     count = int(np.clip(PER_MODE * exhausted.rank, LEAST_COLUMNS, MOST_COLUMNS))
     count = min(count, max(MOST_BYTES // (model.size * model.dtype.itemsize), 2 * HELD_OUT), model.samples.count)
-    when, distance, rank = _hardest_time(setup, _some(setup, count), t, tol, norm)
+    when, distance, rank = _hardest_time(setup, _shuffled(setup)[:count], t, tol, norm)
     needs = f"It needs rank {min(max(exhausted.rank, rank), setup.full_rank)} or more {at}."
     if distance > tol and count > HELD_OUT:
         return (
@@ -59,8 +60,8 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
     )
 
 
-def _some(setup: Setup, count: int) -> Index:
-    return np.random.default_rng(0).permutation(setup.model.samples.count)[:count]
+def _shuffled(setup: Setup) -> Index:
+    return np.random.default_rng(0).permutation(setup.model.samples.count)
 
 
 def _hardest_time(setup: Setup, samples: Index, t: float, tol: float, norm: ErrorNorm) -> tuple[float, float, int]:
@@ -68,12 +69,12 @@ def _hardest_time(setup: Setup, samples: Index, t: float, tol: float, norm: Erro
 
     The first time at which they are beyond `tol` settles it, so the samples are run no further.
     """
-    clock, found = setup.clock, []
+    clock, found, held = setup.clock, [], list(setup.runs.states)
     left = clock.position(clock.kept[-1]) - clock.position(t)
     for steps in np.unique(np.linspace(0, left, TIMES).astype(int)).tolist():
         when = clock.after(t, steps) if steps else t
         values = _in_norm(setup, setup.runs.at(samples, when), norm)
-        setup.runs.keep_only([when])
+        setup.runs.keep_only([*held, when])  # the validation samples and suspects go on from those held
         R = np.asarray(np.linalg.qr(values, mode="r"))
         distance = np.linalg.norm(R[len(samples) - HELD_OUT :, -HELD_OUT:]) * np.sqrt(len(samples) / HELD_OUT)
         S = np.linalg.svdvals(R)
