@@ -71,7 +71,6 @@ def test_oversampling_rises_for_a_wave_and_not_for_heat(monkeypatch):
     [
         pytest.param(24, (tolerance.Tolerance, "_amplified", lambda *_: 0), id="a growing error goes back once"),
         pytest.param(28, (steering, "DEEPER", np.inf), id="the rank does not jump"),
-        pytest.param(16, (steering, "HEAD_START", 0), id="errors that die away raise the target"),
     ],
 )
 def test_a_rule_saves_work(seed, removed, monkeypatch):
@@ -79,6 +78,20 @@ def test_a_rule_saves_work(seed, removed, monkeypatch):
     saved = run(problem, **problem.options).stats.work_saved
     monkeypatch.setattr(*removed)
     assert saved > 1.05 * run(problem, **problem.options).stats.work_saved
+
+
+@pytest.mark.long
+def test_errors_that_die_away_raise_the_target(monkeypatch):
+    """The state follows a cusp that widens, so it soon forgets its errors and needs fewer modes."""
+
+    def rhs(t, u, ops, p):
+        return 20 * (1 / (1 + abs(ops.x - p["c"] + 0.1 * np.sin(6 * t)) * 4 * (1 + 4 * np.exp(-10 * t))) - u)
+
+    solver, samples = Sparse(rhs, fields={"x": np.linspace(0, 1, 600)}), {"c": np.random.default_rng(0).random(600)}
+    problem = tw.Problem(solver, (0, 1), np.ones(600), samples, 0.0025)
+    saved = run(problem, tol=1e-2, scheme="euler").stats.work_saved
+    monkeypatch.setattr(steering, "HEAD_START", 0)
+    assert saved > 1.05 * run(problem, tol=1e-2, scheme="euler").stats.work_saved
 
 
 def test_a_pinned_sample_takes_its_true_values(monkeypatch):

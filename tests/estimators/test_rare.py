@@ -10,9 +10,11 @@ from problems import escapes
 from problems.outcomes import measure
 from tdbcur_adapters import Traced
 from tdbcur_wrap.estimators import held_out
+from tdbcur_wrap.estimators.rotation import Rotation
 from tdbcur_wrap.linalg import projection
 from tdbcur_wrap.linalg.extremes import Ranking, beyond, both_ways
 from tdbcur_wrap.methods.regression import fit
+from tests.support.marks import long_but
 from tests.support.solvers import relative
 
 TOL = 1e-3
@@ -39,6 +41,28 @@ def test_a_switch_that_no_column_feels_is_found_and_is_lost_without_the_search(m
     assert max(outcome(case, seed=seed)[0] for seed in range(4)) > 30
 
 
+def test_an_explicit_switch_among_twenty_inputs_is_found_and_is_lost_without_the_extreme_checks(monkeypatch):
+    """Three samples pass the level in the last step. Each input adds so little that none of them is at the edge."""
+    x, xi = np.linspace(0, 1, 300), np.random.default_rng(0).standard_normal((1000, 20))
+    modes = np.sin(np.pi * np.outer(x, [1, 2, 3])) @ np.random.default_rng(1).normal(0, 0.02, (3, 20))
+    level, cell = (1 - 0.95**19) * (1 + np.sort(xi @ modes[210])[-4:-2].mean()), np.arange(300) == 210
+
+    def step(t, dt, u, p):
+        return u + dt * (1 + modes @ p["xi"] - u) + 0.5 * (u > level) * cell
+
+    exact = escapes.every_sample(step, np.zeros(300), {"xi": xi}, 0.05, 20)
+    assert np.count_nonzero(exact[210] > 1.1) == 3
+
+    def worst():
+        given = Traced(step=step), (0, 1), np.zeros(300), {"xi": xi}
+        return max(relative(tw.solve(*given, dt=0.05, tol=TOL, seed=seed).final, exact) for seed in range(5))
+
+    assert worst() < TOL
+    monkeypatch.setattr(Rotation, "extreme", lambda self, window, result, checked, last: checked[:0])
+    assert worst() > 2 * TOL
+
+
+@pytest.mark.long
 def test_samples_at_the_brink_of_a_common_switch_are_run_and_are_wrong_without_that(monkeypatch):
     case = made("switching_source", 1000, n=300, at=50, level=0.3)
     assert max(outcome(case, seed=seed)[0] for seed in range(3)) < 1
@@ -46,6 +70,7 @@ def test_samples_at_the_brink_of_a_common_switch_are_run_and_are_wrong_without_t
     assert max(outcome(case, seed=seed)[0] for seed in range(3)) > 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_a_drain_in_a_steady_solve_caps_the_highest_head(seed):
     case, cell = made("drain_cell", 600, n=16, level=0.66), 4 * 16 + 6
@@ -54,7 +79,7 @@ def test_a_drain_in_a_steady_solve_caps_the_highest_head(seed):
     assert error < 1 and solution.final.quantile(1, rows=[cell]) == pytest.approx(case[1][cell].max(), abs=2e-3)
 
 
-@pytest.mark.parametrize("draw", range(4))
+@pytest.mark.parametrize("draw", long_but(range(4), 0))
 def test_nearly_singular_samples_are_right(draw):
     assert outcome(made("resonance", 1500, n=200, draw=draw))[0] < 1
 
@@ -67,6 +92,7 @@ def test_a_rare_jump_is_found_by_every_method(method):
     assert np.any(case[1][120] > 1)
 
 
+@pytest.mark.long
 def test_a_fit_misses_a_rare_jump_without_its_search(monkeypatch):
     monkeypatch.setattr(fit.Fit, "searched", True)
     assert outcome(made("rare_jump", 2000), method="regression")[0] > 1
@@ -105,6 +131,7 @@ def test_rows_that_cancel_to_round_off_get_no_weight_and_spoil_a_steady_solve_if
     assert measure("implicit", 188)[0].ran_in_full
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [4, 7, 8, 16, 20, 31, 34, 43])
 def test_drawn_implicit_ensembles_meet_tol(seed):
     (result,) = measure("implicit", seed)

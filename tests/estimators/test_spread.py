@@ -14,6 +14,7 @@ from tdbcur_wrap.linalg.factors import from_product
 from tdbcur_wrap.terminal.cli import main
 from tests.support.fault_cases import diffuses
 from tests.support.kinds import CASES
+from tests.support.marks import long_but
 from tests.support.solvers import Y0, relative, ring, run
 
 STEP, START, SAMPLES, DT, STEPS = DATUM = escapes.datum(1200, n=200)
@@ -28,7 +29,7 @@ def over_spread(state, exact):
     return np.linalg.norm(state.to_dense() - exact) / np.linalg.norm(exact - exact.mean(axis=1, keepdims=True))
 
 
-@pytest.mark.parametrize("method", ["windowed", "classic", "regression", "auto"])
+@pytest.mark.parametrize("method", long_but(["windowed", "classic", "regression", "auto"], "windowed", "regression"))
 def test_heads_above_a_datum_have_the_right_spread_and_tail(method):
     solution, level = datum(tol=1e-3, method=method), np.quantile(EXACT[100], 0.95)
     assert solution.stats.method != "full" and over_spread(solution.final, EXACT) < 0.05
@@ -43,6 +44,7 @@ def test_relative_to_the_state_alone_they_do_not_and_the_result_shows_it():
     assert min(over_spread(solution.final, EXACT), solution.errors_over_spread[-1]) > 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", CASES)
 def test_every_kind_of_solver_meets_a_tol_of_the_spread(kind):
     problem, options, _ = CASES[kind]
@@ -62,7 +64,7 @@ def test_an_implicit_step_above_a_datum_has_the_right_spread():
 
 
 @pytest.mark.parametrize("method", ["windowed", "regression"])
-@pytest.mark.parametrize("relative_to", [None, "spread"])
+@pytest.mark.parametrize("relative_to", long_but([None, "spread"], None))
 def test_a_field_with_no_spread_is_judged_by_its_state(method, relative_to):
     def step(t, dt, y, params):
         return {"h": STEP(t, dt, y["h"], params), "bed": 0.99 * y["bed"]}
@@ -102,6 +104,7 @@ def test_a_bound_that_was_asked_for_is_never_dropped():
         assert tw.solve(*noisy(400), dt=1, tol=0.05, relative_to="spread").stats.method == "full"
 
 
+@pytest.mark.long
 def test_steps_that_are_chosen_hold_the_spread_too():
     x, samples = np.linspace(0, 1, 100), {"k": np.linspace(3, 3.01, 300)}
     solver = Traced(rhs=lambda t, u, p: p["k"] * (1 + x) * np.cos(9 * t) + 0 * u)
@@ -141,7 +144,7 @@ def test_the_spread_of_factors_is_that_of_their_product_even_when_tiny(seed):
     assert spreads == pytest.approx([np.linalg.norm(values[rows]) for rows in layout.slices], rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["windowed", "regression"])
+@pytest.mark.parametrize("method", long_but(["windowed", "regression"], "windowed"))
 def test_small_quantities_in_a_large_vector_are_named_and_the_advice_works(method):
     step, y0, samples, dt, _ = problem = escapes.stacked_scales(400, n=100)
     with pytest.warns(tw.TdbCurWarning, match=r"Rows 0 to 100 of the state.*'small': u\[0:101\], 'large': u\[101:\]"):

@@ -9,6 +9,7 @@ import tdbcur_wrap as tw
 from tdbcur_adapters import Coupled, Patches, Sealed, Traced
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.markers import marked
+from tests.support.marks import long_but
 
 N, DEAD, COUNT, TOL = 120, 12, 250, 1e-3
 X, LIVE = np.linspace(0, 1, N), np.arange(N) >= DEAD
@@ -91,9 +92,9 @@ def require_right(state, exact, shown):
     assert np.array_equal(state.std()[:DEAD], np.full(DEAD, 0 * shown), equal_nan=True)
 
 
-@pytest.mark.parametrize("named", [False, True])
-@pytest.mark.parametrize("marker", MARKERS[:3])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("named", long_but([False, True], False))
+@pytest.mark.parametrize("marker", long_but(MARKERS[:3], -9999.0))
+@pytest.mark.parametrize("kind", long_but(KINDS, "step", "regression", "kernel", "rhs", "solve", "residual", "coupled"))
 def test_a_marker_in_y0_spoils_nothing(kind, marker, named):
     make, options = KINDS[kind]
     if np.isnan(marker) and kind == "coupled":
@@ -119,7 +120,7 @@ def whole(mark):
 
 @pytest.mark.parametrize("entry", [tw.solve, tw.solve_full])
 @pytest.mark.parametrize("named", [False, True])
-@pytest.mark.parametrize("marker", MARKERS)
+@pytest.mark.parametrize("marker", long_but(MARKERS, np.nan, -999.99))
 def test_a_marker_in_whole_runs_spoils_nothing(marker, named, entry, tmp_path):
     solver = Sealed(whole(lambda u, p: np.where(LIVE, u, marker)))
     options = {"tol": TOL} if entry is tw.solve else {}
@@ -132,7 +133,7 @@ def test_a_marker_in_whole_runs_spoils_nothing(marker, named, entry, tmp_path):
 
 
 @pytest.mark.parametrize("named", [False, True])
-@pytest.mark.parametrize("marker", MARKERS[:3])
+@pytest.mark.parametrize("marker", long_but(MARKERS[:3], 1e30))
 def test_a_marker_that_the_step_writes_spoils_nothing(marker, named):
     solver = Traced(step=lambda t, dt, u, p: np.where(LIVE, u + dt * slope(u, p), marker))
     solution = solved(solver, 0.0, tol=TOL, missing=marker if named else None)
@@ -176,6 +177,7 @@ def test_a_run_goes_on_from_a_result_with_no_data():
     )
 
 
+@pytest.mark.long
 def test_exports_and_figures_leave_them_out():
     solution = solved(Traced(step=explicit), 1e30, tol=TOL, missing=1e30)
     assert np.isnan(solution.to_xarray()["mean"].values[:, :DEAD]).all()
