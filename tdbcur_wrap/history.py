@@ -87,6 +87,7 @@ class Plan:
     revision: Revision = Revision()
     norm: ErrorNorm = STATE  # what errors are relative to
     long_steps: float = 0.0  # the error that they may add
+    guarded: bool = False  # whether a published algorithm may take further rows, to meet `tol`
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,7 @@ class Steering:
     def plan(self, state: Control, history: History) -> Plan:
         now = history.now
         rank = state.rank or _rank_for(np.append(now.state.S, 0), self._cut(state, now)) + 2
-        return Plan(rank + len(state.pinned), state.oversampling, state.pinned, norm=self.norm)
+        return Plan(rank + len(state.pinned), state.oversampling, state.pinned, norm=self.norm, guarded=True)
 
     def error(self, window: Window, measure: Measure) -> float:
         """The columns may show an effect that no validation sample feels."""

@@ -21,7 +21,8 @@ NEAR_ROUND_OFF = 1000
 
 def strictness(setup: Setup, norm: ErrorNorm, reached: History | None) -> float:
     """The least that the `norm` has had so far, or will have at a kept time."""
-    layout, dtype, samples = setup.model.layout, setup.model.dtype, _some(setup, HELD_OUT)
+    layout, dtype = setup.model.layout, setup.model.dtype
+    samples = _shuffled(setup)[-HELD_OUT:]  # `cause` takes the first, and would run these again for its own times
     times = setup.times[np.unique(np.linspace(0, len(setup.times) - 1, 2 * TIMES).astype(int))].tolist()
     found = [norm.strictness(*of_columns(layout, setup.runs.at(samples, t)), dtype).min() for t in times]
     return float(min(found + [point.strictness for point in (reached.points if reached else ())]))
@@ -41,12 +42,15 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
         ), False
     count = int(np.clip(PER_MODE * exhausted.rank, LEAST_COLUMNS, MOST_COLUMNS))
     count = min(count, max(MOST_BYTES // (model.size * model.dtype.itemsize), 2 * HELD_OUT), model.samples.count)
-    when, distance, rank = _hardest_time(setup, _some(setup, count), t, tol, norm)
+    when, distance, rank = _hardest_time(setup, _shuffled(setup)[:count], t, tol, norm)
+    needs = f"It needs rank {min(max(exhausted.rank, rank), setup.full_rank)} or more {at}."
     if distance > tol and count > HELD_OUT:
         return (
             f"The ensemble has no low rank: at t = {when:.6g}, {count - HELD_OUT} samples leave others {distance:.1e} "
-            f"from their span, against tol = {tol:g}. It needs rank {max(exhausted.rank, rank)} or more {at}."
+            f"from their span, against tol = {tol:g}. {needs}"
         ), False
+    if 2 * rank > setup.full_rank:  # enough samples span every unknown, and then leave no distance
+        return f"The ensemble has no low rank: {count} samples have rank {rank} at tol = {tol:g}. {needs}", False
     shown = f"The samples have a rank of about {rank} at tol = {tol:g}, but "
     if exhausted.unstable or exhausted.rank > USUAL_EXCESS * rank + SPARE:
         poor = f"the rows are unstable or inaccurate {at}, even at rank {exhausted.rank}."
@@ -57,22 +61,27 @@ def cause(setup: Setup, tol: float, norm: ErrorNorm, exhausted: NoLowRank, t: fl
     ), False
 
 
-def _some(setup: Setup, count: int) -> Index:
-    return np.random.default_rng(0).permutation(setup.model.samples.count)[:count]
+def _shuffled(setup: Setup) -> Index:
+    return np.random.default_rng(0).permutation(setup.model.samples.count)
 
 
 def _hardest_time(setup: Setup, samples: Index, t: float, tol: float, norm: ErrorNorm) -> tuple[float, float, int]:
-    """From t on: when the held-out samples are furthest from the rest, that distance, and the highest rank."""
-    clock, found, held = setup.clock, [], [*setup.runs.states]
+    """From t on: when the held-out samples are furthest from the rest, that distance, and the highest rank.
+
+    The first time at which they are beyond `tol` settles it, so the samples are run no further.
+    """
+    clock, found, held = setup.clock, [], list(setup.runs.states)
     left = clock.position(clock.kept[-1]) - clock.position(t)
     for steps in np.unique(np.linspace(0, left, TIMES).astype(int)).tolist():
         when = clock.after(t, steps) if steps else t
         values = _in_norm(setup, setup.runs.at(samples, when), norm)
-        setup.runs.keep_only([*held, when])
+        setup.runs.keep_only([*held, when])  # the validation samples and suspects go on from those held
         R = np.asarray(np.linalg.qr(values, mode="r"))
         distance = np.linalg.norm(R[len(samples) - HELD_OUT :, -HELD_OUT:]) * np.sqrt(len(samples) / HELD_OUT)
         S = np.linalg.svdvals(R)
         found.append((float(distance), when, rank_for(S, tol / (np.hypot.reduce(S) or 1))))
+        if distance > tol:
+            break
     distance, when, _ = max(found)
     return when, distance, max(1, *(rank for *_, rank in found))
 

@@ -36,7 +36,7 @@ def assert_same(first, second):
         assert_array_equal(first.at(t).to_dense(), second.at(t).to_dense())
 
 
-@pytest.mark.filterwarnings("ignore:The ensemble has no low rank")
+@pytest.mark.filterwarnings("ignore:tol = 1e-13 is out of reach")
 @pytest.mark.parametrize("share", [0.4, 0.9])
 @pytest.mark.parametrize(
     "options",
@@ -80,7 +80,7 @@ stored_problem.solve(lambda t: 0.6649 < t < 0.6651 and os.kill(os.getpid(), sign
     assert sum(t < 0.5 for t in times) < 50
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_carries_on(version, tmp_path):
     times, path = [], shutil.copy(STORED / f"checkpoint-{version}.nc", tmp_path)
     solution = stored_problem.solve(times.append, checkpoint=path)
