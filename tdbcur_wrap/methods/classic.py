@@ -12,7 +12,7 @@ from tdbcur_wrap.base.values import positive_number, real_number, whole_number
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.linalg.cur import Rebuilt, fill_weights, rebuild
-from tdbcur_wrap.linalg.factors import Factors, scaled
+from tdbcur_wrap.linalg.factors import Factors, round_off, scaled
 from tdbcur_wrap.linalg.selection import SELECTORS, select
 from tdbcur_wrap.methods.sweeps import sweep_columns, sweep_rows
 from tdbcur_wrap.models.caller import Patch
@@ -22,6 +22,8 @@ from tdbcur_wrap.stepping.stepper import Stepper
 
 # Steps between two looks at the run from outside: the audit of the hooks, the estimate, the progress bar.
 STRIDE = 25
+# Under `tol`, rows are added in a step whose fit would magnify errors this many times more than the step before.
+UNSEEN = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +123,8 @@ class ClassicMethod:
         columns = sweep_columns(self.stepper, state, samples, [step], keep_results=True)
         scale = model.layout.scale(columns.final)
         basis, sizes, _ = thin_svd(scaled(columns.final, scale))
-        if plan.pinned:  # what they feel may begin in this step, where the rows from before it cannot see it
+        if plan.pinned or (plan.guarded and _is_unseen(basis[chosen, :rank], sizes[:rank], state.U[chosen])):
+            # What a column feels may begin in this step, where the rows from before it cannot see it.
             chosen = np.union1d(chosen, select(basis[:, :rank], rank))
         patch = model.patch(chosen, self.stepper.calls([step]), columns.history, model.samples.batch(columns.samples))
         if audited and columns.last_call:
@@ -138,3 +141,9 @@ class ClassicMethod:
         weights = fill_weights(np.array([slope[patch.support] for slope in slopes]), patch.own, scale[patch.support])
         weights[:, patch.own] = np.eye(len(patch.own))
         return sweep_rows(self.stepper, state, patch.support, [step], Extended(patch, weights))[patch.own]
+
+
+def _is_unseen(new: Array, sizes: Array, old: Array) -> bool:
+    """Given the same rows of the `new` basis, whose modes have these `sizes`, and of the `old` one."""
+    new = new[:, sizes > 100 * round_off(sizes) * sizes[0]]
+    return bool(new.size and UNSEEN * np.linalg.svdvals(new)[-1] < np.linalg.svdvals(old)[-1])
