@@ -34,6 +34,7 @@ WITH_NO_CHOICE = 4
 # A draft may have half of the samples as columns, or the first of these, but never more than the second.
 FEW_COLUMNS, MOST_COLUMNS = 32, 400
 # Sound rows need no more than so many times the modes that hold the state to a tenth of `tol`, and so many besides.
+# Once half of the steps have been in vain, only those besides are allowed.
 RUNAWAY, SPARE_MODES = 2, 20
 # They need no more windows redone than this, and one for every two that are accepted.
 MOST_REDONE = 3
@@ -109,6 +110,9 @@ class InterpolationCost(Cost):
     def require_gain(self, history: History, plan: Plan, spent: float, steps: int) -> None:
         self._needed = max(self._needed, rank_for(history.now.state.S, self._tol * history.now.strictness / 10))
         used, sound = plan.rank + plan.oversampling / 2 - len(plan.pinned), RUNAWAY * self._needed + SPARE_MODES
+        sound = (
+            min(sound, self._needed + SPARE_MODES) if steps > 2 * self._setup.clock.position(history.now.t) else sound
+        )
         redone = history.redone_windows - len(plan.pinned) / 3
         if (history.windows and used > max(sound, LOW_RANK)) or redone >= MOST_REDONE + history.windows / 2:
             raise OtherRows
