@@ -16,6 +16,8 @@ GAP = 30
 CROWD, STRAYS = 0.02, 0.002
 # Rows below this share of the largest may be round-off. They are if no one mode holds half of their squared norm.
 NOISE = 1e-11
+# Small rows are where a field passes through zero, and no quantity of their own, if this share lie between opposites.
+NODES = 0.75
 
 
 def warn_of_small_rows(layout: Layout, truth: Array, predicted: Array, tol: float, norm: ErrorNorm) -> None:
@@ -25,6 +27,8 @@ def warn_of_small_rows(layout: Layout, truth: Array, predicted: Array, tol: floa
         for kind in _kinds(sizes)[1:]:
             size, part = float(np.median(sizes[kind])), Layout({None: (len(kind),)})
             if size < NOISE * sizes.max() and not _is_smooth(own[kind] / size):
+                continue
+            if _between_opposites(own[:, 0].reshape(layout.shapes[name]))[kind].mean() >= NODES:
                 continue
             norms, spreads = of_columns(part, own[kind])
             error = float(of_columns(part, predicted[rows][kind] - own[kind])[0][0] / norms[0])
@@ -49,6 +53,15 @@ def _is_compact(logs: Array) -> bool:
     return bool(np.ptp(np.quantile(logs, [0.25, 0.75])) < 3 * np.log(10))
 
 
+def _between_opposites(field: Array) -> Array:
+    """For each cell, flattened: whether its two neighbours along some axis nearly cancel."""
+    found = np.zeros(field.shape, bool)
+    for axis in range(field.ndim):
+        before, after = np.roll(field, 1, axis), np.roll(field, -1, axis)
+        found |= np.abs(before + after) < np.abs(before - after) / 4
+    return found.ravel()
+
+
 def _is_smooth(values: Array) -> bool:
     squares = np.linalg.svdvals(values) ** 2
     return bool(min(values.shape) > 3 and squares[0] > squares.sum() / 2)
@@ -61,7 +74,7 @@ def _message(name: str | None, rows: Index, count: int, size: float, largest: fl
         rest = f"u[{last + 1}:]" if first == 0 else f"u[:{first}]" if last == count - 1 else rest
         split = f"{{'small': u[{first}:{last + 1}], 'large': {rest}}}"
     else:
-        which = f"{len(rows):,} rows ({', '.join(map(str, rows[:4]))}, ..., {last})"
+        which = f"{len(rows):,} rows ({', '.join(map(str, rows[:4]))}{f', ..., {last}' * (len(rows) > 4)})"
         split = "{'small': u[rows], 'large': np.delete(u, rows)}"
     return (
         f"{which} of {of}, flattened, are near {size:.0e}, and others reach {largest:.0e}. tol is relative to "

@@ -8,8 +8,9 @@ import pytest
 import tdbcur_wrap as tw
 from problems import escapes
 from tdbcur_adapters import Sealed, Traced
-from tdbcur_wrap.arguments.error_norm import of_factors
+from tdbcur_wrap.arguments.error_norm import STATE, of_factors
 from tdbcur_wrap.arguments.layout import Layout
+from tdbcur_wrap.estimators.small_rows import warn_of_small_rows
 from tdbcur_wrap.linalg.factors import from_product
 from tdbcur_wrap.terminal.cli import main
 from tests.support.fault_cases import diffuses
@@ -177,3 +178,12 @@ def test_interleaved_quantities_are_named_too():
 
     with pytest.warns(tw.TdbCurWarning, match=r"(99|100) rows \(1, 3, 5, 7, \.\.\., 199\)"):
         tw.solve(Traced(step=step), (0, 1), np.zeros(200), {"a": np.linspace(0, 1, 300)}, dt=1, tol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(100,), (100, 3)])
+def test_the_nodes_of_a_wave_are_not_a_small_quantity(shape):
+    wave = np.cos(2 * np.pi * np.arange(100) / 100).repeat(np.prod(shape) // 100)
+    truth, layout = np.outer(wave, [1, 2, 3]) + 1e-8, Layout({None: shape})
+    warn_of_small_rows(layout, truth, truth + 1e-6, 1e-3, STATE)
+    with pytest.warns(tw.TdbCurWarning, match="rows"):  # the same rows, where no sign changes
+        warn_of_small_rows(layout, abs(truth), abs(truth) + 1e-6, 1e-3, STATE)
