@@ -118,7 +118,7 @@ def exact_heat(t):
 @pytest.mark.long
 def test_auto_meets_tol_against_the_closed_form(scheme, tol, most_steps):
     what = Traced(rhs=heat), (0, 1), exact_heat(0)[:, 0], HEAT
-    solution = tw.solve(*what, dt="auto", tol=tol, scheme=scheme, t_eval=TIMES)
+    solution = tw.solve(*what, dt="auto", tol=tol, scheme=scheme, t_eval=TIMES, relative_to="state")
     errors = [relative(solution.at(t), exact_heat(t)) for t in TIMES]
     assert solution.stats.method == "windowed" and solution.stats.steps < most_steps
     assert max(errors) < tol and max(errors) / 3 < solution.error_estimates.max() < tol
