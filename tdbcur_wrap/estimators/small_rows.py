@@ -19,6 +19,8 @@ CROWD, STRAYS = 0.02, 0.002
 NOISE = 1e-11
 # Rows below this share are the far tail of something, as ahead of a wave.
 FAINT = 1e-25
+# Small rows are where a field passes through zero, and no quantity of their own, if this share lie between opposites.
+NODES = 0.75
 
 
 def warn_of_small_rows(layout: Layout, truth: Array, predicted: Array, tol: float, norm: ErrorNorm) -> None:
@@ -28,6 +30,8 @@ def warn_of_small_rows(layout: Layout, truth: Array, predicted: Array, tol: floa
         for kind in _kinds(sizes)[1:]:
             size, part = float(np.median(sizes[kind])), Layout({None: (len(kind),)})
             if size < FAINT * sizes.max() or (size < NOISE * sizes.max() and not _is_smooth(own[kind] / size)):
+                continue
+            if _between_opposites(own[:, 0].reshape(layout.shapes[name]))[kind].mean() >= NODES:
                 continue
             norms, spreads = of_columns(part, own[kind])
             error = float(of_columns(part, predicted[rows][kind] - own[kind])[0][0] / norms[0])
@@ -52,6 +56,15 @@ def _is_compact(logs: Array) -> bool:
     return bool(np.ptp(np.quantile(logs, [0.25, 0.75])) < 3 * np.log(10))
 
 
+def _between_opposites(field: Array) -> Array:
+    """For each cell, flattened: whether its two neighbours along some axis nearly cancel."""
+    found = np.zeros(field.shape, bool)
+    for axis in range(field.ndim):
+        before, after = np.roll(field, 1, axis), np.roll(field, -1, axis)
+        found |= np.abs(before + after) < np.abs(before - after) / 4
+    return found.ravel()
+
+
 def _is_smooth(values: Array) -> bool:
     squares = np.linalg.svdvals(values) ** 2
     return bool(min(values.shape) > 3 and squares[0] > squares.sum() / 2 and (values != values[:, :1]).any())
@@ -64,7 +77,7 @@ def _message(name: str | None, rows: Index, count: int, size: float, largest: fl
         rest = f"u[{last + 1}:]" if first == 0 else f"u[:{first}]" if last == count - 1 else rest
         split = f"{{'small': u[{first}:{last + 1}], 'large': {rest}}}"
     else:
-        which = f"{len(rows):,} rows ({', '.join(map(str, rows[:4]))}, ..., {last})"
+        which = f"{len(rows):,} rows ({', '.join(map(str, rows[:4]))}{f', ..., {last}' * (len(rows) > 4)})"
         split = "{'small': u[rows], 'large': np.delete(u, rows)}"
     return (
         f"{which} of {of}, flattened, are near {size:.0e}, and others reach {largest:.0e}. tol is relative to "

@@ -70,7 +70,10 @@ def windows_for(run: Run) -> Callable[[], Answer]:
 
 
 def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
-    """Each kind of rows may give way to the other once. One that fails is tried without the bound on the spread."""
+    """The first kind of rows may give way to the other, and interpolated rows may give way back.
+
+    A kind that fails is tried again without the default bound on the spread, if that is binding.
+    """
     run.resume(settings.described())
     if run.latest.done is not None:
         return run.fall_back(run.latest.reason)
@@ -81,7 +84,8 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
     while True:
         relaxed, tried, failed = run.latest.relaxed, run.latest.tried, run.latest.failed
         other = next((each for each in names if each not in (tried[-1], *failed)), None)
-        turn = {"rival": bool(other) and tried[-1] not in tried[:-1], "second": bool(failed)}
+        rival = bool(other) and (len(tried) == 1 or (len(tried) == 2 and not RECIPES[tried[-1]].quick))
+        turn = {"rival": rival, "second": bool(failed)}
         loop = make_loop(setup, RECIPES[tried[-1]], settings, STATE if relaxed else settings.norm, **turn)
         try:
             history = _run_loop(run, loop)
