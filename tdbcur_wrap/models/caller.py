@@ -60,7 +60,9 @@ class Caller(Solver):
     # operations, and none for another formula.
     agreement_power: ClassVar[float] = 0.75
     causes_of_nan: ClassVar[str] = ""  # a sentence for that error
-    causes_of_poor_rows: ClassVar[str] = "That happens with waves, whose energy the rows do not keep."
+    causes_of_poor_rows: ClassVar[str] = (
+        "That happens with a solution that is itself unstable, and with a step that jumps."
+    )
 
     @cached_property
     def size(self) -> int:
