@@ -38,6 +38,8 @@ FEW_COLUMNS, MOST_COLUMNS = 32, 400
 RUNAWAY, SPARE_MODES = 2, 20
 # They need no more windows redone than this, and one for every two that are accepted.
 MOST_REDONE = 3
+# Projected rows are some times as many as the rank, so they gain only with this many unknowns for each mode.
+ROOM = 5
 
 
 def require_room(setup: Setup, rank: int, restore_points: int) -> None:
@@ -114,7 +116,8 @@ class InterpolationCost(Cost):
             min(sound, self._needed + SPARE_MODES) if steps > 2 * self._setup.clock.position(history.now.t) else sound
         )
         redone = history.redone_windows - len(plan.pinned) / 3
-        if (history.windows and used > max(sound, LOW_RANK)) or redone >= MOST_REDONE + history.windows / 2:
+        failing = (history.windows and used > max(sound, LOW_RANK)) or redone >= MOST_REDONE + history.windows / 2
+        if failing and ROOM * plan.rank < self._setup.model.size:
             raise OtherRows
         super().require_gain(history, plan, spent, steps)
 

@@ -43,6 +43,14 @@ class Model(Caller):
         """What turns calls of a hook into steps. Asking whether the run is `compiled` loads Numba."""
         return OwnSteps()
 
+    def at_rest(self, rows: Array) -> Array | float:
+        """What a hook returns for `rows` of a state that it does not change."""
+        return rows
+
+    def increment(self, change: Hook, step: Step, z: Array) -> Array:
+        """What one `step` adds to z, where `change` gives a hook's result less that at rest."""
+        return change(*step, z)
+
     def whole_hook(self, call: Callable[..., Array], batch: Batch) -> tuple[Hook, bool]:
         """`call(t, dt, state, batch)` for the integrator, and whether it leaves `state` as it was.
 

@@ -88,7 +88,7 @@ def kind_of(solver: object, *, need_rows: bool = False) -> Any:
     needed = (
         (kind.column_hook, kind.row_hook, *kind.reach_hooks) if need_rows and kind.row_hook else (kind.column_hook,)
     )
-    if need_rows and not kind.row_hook and unmarked(solver, kind.meant_hooks):
+    if need_rows and not kind.row_hook and any(callable(getattr(solver, name, None)) for name in kind.meant_hooks):
         needed += kind.meant_hooks
     present = {*hooks, "adjacency"} if "guide_rows" in hooks else hooks
     if missing := tuple(name for name in needed if name not in present):

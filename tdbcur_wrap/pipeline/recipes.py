@@ -38,7 +38,7 @@ SOME_ENTRIES = 3e7
 DRAFT_COLUMNS = 12
 
 
-class Turn(NamedTuple):
+class Attempt(NamedTuple):
     """What a budget depends on."""
 
     setup: Setup
@@ -48,7 +48,7 @@ class Turn(NamedTuple):
     second: bool  # whether other rows have failed
 
 
-Budget = Callable[[Turn], tuple[Cost, Test | None]]
+Budget = Callable[[Attempt], tuple[Cost, Test | None]]
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,8 @@ class Recipe:
     options: type[Windowed] | type[Classic] = Windowed
     steering: type[Steering] = Steering
     modes_per_column: int = 1
-    budget: Budget = lambda turn: (
-        Cost(turn.setup, turn.side_columns, 1),
+    budget: Budget = lambda attempt: (
+        Cost(attempt.setup, attempt.side_columns, 1),
         None,
     )  # with the test of a draft, if it makes any
     quick: bool = False  # whether its columns take the solver's short cut
@@ -72,9 +72,9 @@ def _stepwise(method: type[ClassicMethod], estimator: Callable[..., Unchecked]) 
 def _implicit(reduce: Callable[[rows.Bases], rows.Rows]) -> Recipe:
     """Its bases hold the columns at every step, so they have about twice as many modes."""
 
-    def budget(turn: Turn) -> tuple[Cost, Test]:
-        return Cost(turn.setup, turn.side_columns + DRAFT_COLUMNS, 2), partial(
-            tested, DraftCost(turn.setup).require_gain
+    def budget(attempt: Attempt) -> tuple[Cost, Test]:
+        return Cost(attempt.setup, attempt.side_columns + DRAFT_COLUMNS, 2), partial(
+            tested, DraftCost(attempt.setup).require_gain
         )
 
     def method(options: Windowed, setup: Setup, settings: Settings) -> Method:
@@ -88,15 +88,15 @@ def _projected_steps(options: Windowed, setup: Setup, settings: Settings) -> Met
     return ProjectedSteps(options, setup, settings.seed, beside[BY_OWN_CODE:])
 
 
-def _of_steps(turn: Turn) -> tuple[Cost, Test]:
-    cost = StepCost(turn.setup, turn.side_columns + DRAFT_COLUMNS, second=turn.second, rival=turn.rival)
+def _of_steps(attempt: Attempt) -> tuple[Cost, Test]:
+    cost = StepCost(attempt.setup, attempt.side_columns + DRAFT_COLUMNS, second=attempt.second, rival=attempt.rival)
     return cost, partial(tried, cost)
 
 
-def _of_interpolation(turn: Turn) -> tuple[Cost, None]:
-    if turn.rival and _entries(turn.setup) >= SOME_ENTRIES:
-        return InterpolationCost(turn.setup, turn.side_columns, turn.tol), None
-    return Cost(turn.setup, turn.side_columns, 1), None
+def _of_interpolation(attempt: Attempt) -> tuple[Cost, None]:
+    if attempt.rival and _entries(attempt.setup) >= SOME_ENTRIES:
+        return InterpolationCost(attempt.setup, attempt.side_columns, attempt.tol), None
+    return Cost(attempt.setup, attempt.side_columns, 1), None
 
 
 _without_spot_checks = partial(Validation, spot_checks=False)
@@ -118,13 +118,13 @@ RECIPES = {
 
 
 def make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm, *, rival: bool, second: bool) -> Loop:
-    """`rival` and `second` are as in `Turn`."""
+    """`rival` and `second` are as in `Attempt`."""
     options, tol, witnesses = settings.options, settings.tol_left(setup.tol_used), settings.witnesses
     method = recipe.method(options, setup, settings)
     estimator = recipe.estimator(setup, witnesses, settings.seed, tol or 0) if witnesses else Unchecked(setup)
     if not tol:
         return Loop(setup, method, estimator, FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds))
-    cost, test = recipe.budget(Turn(setup, estimator.side_columns, tol, rival, second))
+    cost, test = recipe.budget(Attempt(setup, estimator.side_columns, tol, rival, second))
     steering = recipe.steering(setup.clock, tol, options.extra_rows, method.longest_window(1), norm)
     estimator = HeldOut(setup, estimator, LIMIT * tol, test) if test else estimator
     return Loop(setup, method, estimator, Tolerance(steering, cost))

@@ -99,6 +99,7 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
             return replace(answer, dropped=relaxed, tested=_tested(setup, settings, history.kept[-1]))
         if fits and setup.full_rank <= SMALL_ENSEMBLE:
             return run.fall_back("")
+        other = other if reached else None  # if y0 has no low rank, no rows will help
         if other and exhausted.unstable:
             run.latest = Saved(relaxed=relaxed, tried=(*tried, other), failed=(*failed, tried[-1]))
             continue

@@ -245,12 +245,14 @@ def test_each_kind_of_rows_gives_way_to_the_other_where_that_is_cheaper(monkeypa
     monkeypatch.setattr(
         windows, "make_loop", lambda *given, **turn: taken.append(given[1]) or make_loop(*given, **turn)
     )
-    wave = random_fields.staggered_wave(500, n=500, steps=400)
+    wave = random_fields.staggered_wave(300, n=3000, steps=400)
     monkeypatch.setattr(recipes, "SOME_ENTRIES", 0)
     assert rows_of(random_fields.driven_string(300, 300, 250)) == ["windowed", "projected steps"]
     monkeypatch.setattr(recipes, "MANY_ENTRIES", 0)
     assert rows_of(wave) == ["projected steps"]
-    assert rows_of(random_fields.slab(200, n=16, steps=120), method=tw.Windowed(window=10)) == ["windowed"]
+    assert rows_of(random_fields.heated_ring(200, SOURCES["brief"], 300, 120), method=tw.Windowed(window=10)) == [
+        "windowed"
+    ]
     monkeypatch.setattr(recipes, "LONG_RUN", 0)
     shaken = lambda t, dt, u, p: u + (-1) ** t * np.sin(p["a"] * X + t), Y0, {"a": np.linspace(1, 2, 300)}, 1, 60
     assert rows_of(shaken) == ["projected steps", "windowed"]

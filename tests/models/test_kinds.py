@@ -43,7 +43,7 @@ def test_a_kind_refuses_what_it_cannot_serve(name, options, message):
 
 def test_the_manuals_new_kind_takes_one_file(tmp_path):
     (code,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/development.md").read_text(), re.DOTALL)
-    (tmp_path / "columns_only.py").write_text(code)
+    (tmp_path / "fitted.py").write_text(code)
     script = f"""
 import tdbcur_wrap as tw, tdbcur_wrap.models.kinds as kinds
 from tests.support.solvers import Step, reference, relative, ring, run, with_hooks

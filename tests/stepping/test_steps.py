@@ -176,7 +176,7 @@ def fisher(t, u, p):
 )
 def test_a_solver_that_chooses_its_own_steps_is_shown_what_to_write(step, remedy):
     with pytest.raises(tw.TdbCurError, match=rf"(?s)test_steps.py, line \d+.*{remedy}"):
-        tw.solve(Traced(step=step), (0, 1), wavy, FLOW, dt=0.1)
+        tw.check(Traced(step=step), (0, 1), wavy, FLOW, dt=0.1)
 
 
 def test_what_the_refusal_shows_equals_scipys_stiff_integrator():

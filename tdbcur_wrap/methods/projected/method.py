@@ -15,7 +15,7 @@ from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, round_off
 from tdbcur_wrap.methods.projected.columns import Columns, TooLong
 from tdbcur_wrap.methods.projected.draft import Draft
-from tdbcur_wrap.methods.projected.explicit.columns import Groups
+from tdbcur_wrap.methods.projected.explicit.columns import GroupedColumns
 from tdbcur_wrap.methods.projected.explicit.draft import StepDraft
 from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.windowed import Windowed
@@ -64,7 +64,7 @@ class ProjectedSteps:
     """It serves only `tol`, whose controller sets the length of each window."""
 
     def __init__(self, options: Windowed, setup: Setup, seed: int, beside: Index) -> None:
-        self._setup, self._source = setup, Groups(setup, options.memory, seed, beside)
+        self._setup, self._source = setup, GroupedColumns(setup, options.memory, seed, beside)
         self._latest: StepDraft | None = None
 
     def longest_window(self, rank: int) -> int:

@@ -27,6 +27,7 @@ def lasting_layouts(
         else:
             found = marked(layout, result, missing) if numbers else np.isnan(result)
             written = found & ~flags & layout.spread(np.array([not found[rows].all() for rows in layout.slices]))[:, 0]
+            written &= ~(np.isnan(result) & np.isnan(given).any())  # that has spread from y0
             for sample in {plain.samples.count // 2, plain.samples.count - 1} if written.any() else ():
                 own = np.where(flags, given, initial.columns(np.array([sample]))[:, 0])
                 written &= np.isclose(plain.first_result(t, dt, own, sample), result, rtol=0, atol=0, equal_nan=True)

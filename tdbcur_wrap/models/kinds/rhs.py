@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdbcur_wrap.arguments.clock import Clock
+from tdbcur_wrap.arguments.clock import Clock, Step
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.models.checks.hooks import rough_call
 from tdbcur_wrap.models.checks.residuals import sparsity_of
@@ -49,6 +49,16 @@ class RhsModel(Model):
         return (
             CompiledRungeKutta(self.tableau) if dtype == self.dtype and compiled() else RungeKutta(self.tableau, dtype)
         )
+
+    def at_rest(self, rows: Array) -> Array | float:
+        return 0.0
+
+    def increment(self, change: Hook, step: Step, z: Array) -> Array:
+        return self._scheme.march(change, z, [step], lambda *_: None, True) - z
+
+    @cached_property
+    def _scheme(self) -> RungeKutta:
+        return RungeKutta(self.tableau, self.dtype)
 
     def whole_hook(self, call: Callable[..., Array], batch: Batch) -> tuple[Hook, bool]:
         return lambda t, dt, stage: call(t, dt, stage, batch), False

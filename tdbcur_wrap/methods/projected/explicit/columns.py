@@ -36,7 +36,7 @@ class Group:
     between: Array  # more snapshots like `states`
 
 
-class Groups:
+class GroupedColumns:
     """The columns of a run. It remembers the groups of the latest window, in up to `memory` bytes.
 
     The samples `beside` are run in full anyway, to measure the error. They help to test the columns, but join none.

@@ -16,7 +16,7 @@ from tdbcur_wrap.methods.projected.columns import EDGE_COLUMNS, TooLong
 from tdbcur_wrap.methods.projected.everyone import Passed, Watch
 from tdbcur_wrap.methods.projected.explicit import long_steps
 from tdbcur_wrap.methods.projected.explicit.bases import Stack, StackedBasis, StackedSnapshots, stacks_of
-from tdbcur_wrap.methods.projected.explicit.columns import GROUP, Group, Groups, one_step
+from tdbcur_wrap.methods.projected.explicit.columns import GROUP, Group, GroupedColumns, one_step
 from tdbcur_wrap.methods.projected.explicit.everyone import Journey
 from tdbcur_wrap.methods.projected.explicit.families import by_size, families
 from tdbcur_wrap.methods.projected.explicit.long_steps import Increment, Schedule, trajectory
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
 
 @dataclass(eq=False)
 class StepDraft(Proposal):
-    source: Groups
+    source: GroupedColumns
     inherited: StackedSnapshots | None = None  # of an earlier draft of this window
     rare: tuple[int, ...] = ()  # samples that have been run in full, to replace their rows
 

@@ -111,7 +111,6 @@ class StepRows:
     def increment(self, stepper: Stepper, batch: Batch) -> Increment:
         """A sample that has blown up stays NaN, and the solver is given zeros in its place."""
         model, patch, short = stepper.model, self.patch, self.fills[0][2].dtype
-        integrator = model.integrator(model.dtype, lambda: False)
         lifted = np.empty((len(patch.support), len(batch.columns)), short)
 
         def change(call: int, t: float, dt: float, z: Array) -> Array:
@@ -121,7 +120,7 @@ class StepRows:
                 return np.where(finite, change(call, t, dt, np.where(finite, z, 0)), np.nan)
             for rows, place, fill in self.fills:
                 np.matmul(fill, few[place], out=lifted[rows])
-            state, old = lifted.astype(model.dtype, copy=False), 0 if model.gives_slopes else lifted[patch.own]
+            state, old = lifted.astype(model.dtype, copy=False), model.at_rest(lifted[patch.own])
             if self.whole:
                 result = model.rebuilt_columns(t, dt, state, batch)[0][patch.rows]
             else:
@@ -135,14 +134,8 @@ class StepRows:
             return total.astype(z.dtype, copy=False)
 
         def increment(step: int, z: Array) -> Array:
-            if not model.gives_slopes:
-                return change(step, *self.steps[step], z)
             calls = itertools.count(step * stepper.stages)
-
-            def slope(t: float, dt: float, z: Array) -> Array:
-                return change(next(calls), t, dt, z)
-
-            return integrator.march(slope, z, self.steps[step : step + 1], lambda *_: None, True) - z
+            return model.increment(lambda t, dt, z: change(next(calls), t, dt, z), self.steps[step], z)
 
         return increment
 
