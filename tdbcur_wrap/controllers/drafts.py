@@ -32,6 +32,8 @@ MOST_LEGS = 25
 STALLED = 0.95
 # The misfit of the rows from which a failure is put down to them, their growth then, and otherwise the fall of the cut.
 MISFIT, MORE_ROWS, LOWER_CUT = 0.03, 1.5, 2.0
+# Rows magnify if their error is this many times the distance from the basis, and have blown up if it is this large.
+MAGNIFIED, BLOWN = 8, 10
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class StepSteering(DraftSteering):
         lasting = replace(
             self.finished(state, t).revision,
             longest=_half(short),
-            cut=Revision.cut,
+            cut=Revision.cut if short.too_long else (Revision.cut * revision.cut) ** 0.5,
             rows_per_mode=Revision.rows_per_mode,
         )
         return replace(state, revision=lasting, short_until=self.clock.after(t, short.steps))
@@ -160,9 +162,11 @@ class StepSteering(DraftSteering):
             return with_columns(replace(revision, near=near, stalls=stalls))
         if short.misfit > MISFIT:
             return denser
-        return (
-            replace(revision, shared=True) if revision.refinements and short.inside > 3 and short.may_share else lower
-        )
+        if revision.refinements and short.inside > 3 and short.may_share:
+            return replace(revision, shared=True)
+        # An error that is far above the distance from the basis, and has not blown up, falls in step with the cut.
+        magnified = short.inside < BLOWN and short.inside > MAGNIFIED * short.outside and revision.refinements
+        return replace(lower, cut=lower.cut / LOWER_CUT) if magnified else lower
 
 
 def _half(short: Shortfall) -> int:

@@ -24,6 +24,10 @@ TRIAL = 0.05
 FEW_MODES, AT_STAKE = 200, 2e11
 # The most that the work is expected to grow from one window to the next.
 MOST_GROWTH = 4
+# The errors of the windows add up, so no window is cut below this share of the run just to save work.
+SHORTEST = 1 / 8
+# Columns are added up to this share of the samples, however slowly they seem to help.
+CHEAP_COLUMNS = 0.02
 # The share of a pass that may go to further checks.
 SPARE = 0.1
 # With fewer inputs than this, projected rows beat interpolated ones only if they make this share of the calls.
@@ -60,7 +64,7 @@ class StepCost(Cost):
             earlier
             and ratio > 2
             and self._full > self._stake / 5
-            and count >= max(FEW_COLUMNS, 1.5 * setup.points.shape[1])
+            and count >= max(FEW_COLUMNS, 1.5 * setup.points.shape[1], CHEAP_COLUMNS * setup.model.samples.count)
         ):
             slope = max(np.log(earlier[-1][1] / ratio) / np.log(count / earlier[-1][0]), 0.1)
             if count * ratio ** (1 / slope) > 2 * most:
@@ -101,7 +105,8 @@ class StepCost(Cost):
             2 * rows.products / self._per_call(draft) if rows.whole else 1
         )
         stretch = float(np.clip(np.sqrt(drafting * (1 - share) / (2 * share * marching)), 0.5, 2))
-        return max(round(stretch * len(draft.steps)), *map(len, draft.legs[1:]), 1), rate
+        least = min(2 * len(draft.steps), int(SHORTEST * self._setup.clock.total))
+        return max(round(stretch * len(draft.steps)), least, *map(len, draft.legs[1:]), 1), rate
 
     def _interpolation_is_cheaper(self, draft: StepDraft) -> bool:
         """It does not keep the energy of a wave whose time levels are fields, whatever the count says."""
