@@ -15,7 +15,7 @@ test: .venv/test
 	$(BIN)/python -m pytest -q -ra -n auto --maxprocesses 4 -m "not long"
 
 test-long: .venv/test
-	$(BIN)/python -m pytest -q -ra -m long
+	$(BIN)/python -m pytest -q -ra -n 2 --dist worksteal -m long
 
 docs: .venv/docs
 	$(MANUAL) -n 2 --dist worksteal

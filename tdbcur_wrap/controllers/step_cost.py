@@ -76,6 +76,8 @@ class StepCost(Cost):
         done, share = clock.position(draft.steps[0][0]) / clock.total, len(draft.steps) / clock.total
         if self._rival and not done and self._interpolation_is_cheaper(draft):
             raise OtherRows
+        if modes >= self._setup.model.size:
+            raise NoLowRank(modes)
         expected = rate = (work := sum(self._works(draft))) / share
         self._rates = [each for each in self._rates if each[0] < done]
         if modes > FEW_MODES or (self._spent + work > TRIAL * self._full and self._rates):

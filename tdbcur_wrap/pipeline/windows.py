@@ -81,6 +81,7 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
     names = choices(setup, asked, settings)
     if not run.latest.tried:  # a checkpoint of format 2 knew only one kind
         run.latest = replace(run.latest, tried=(setup.model.methods[asked] if run.latest.history else names[0],))
+    refusals = []  # one for each kind of rows that gave up, with the time that it had reached
     while True:
         relaxed, tried, failed = run.latest.relaxed, run.latest.tried, run.latest.failed
         other = next((each for each in names if each not in (tried[-1], *failed)), None)
@@ -113,11 +114,13 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
             _so_far(loop, settings, reached) if reached and not fits else None,
         )
         reason, rows_at_fault = cause(setup, tol, settings.norm if settings.relative_to else STATE, exhausted, t)
+        if not fits:
+            refusals.append((t, partial(run.out_of_reach, reason, REMEDY, so_far, t, exhausted.rank)))
         if not other or (fits and not rows_at_fault):
             break
         run.latest = Saved(relaxed=relaxed, tried=(*tried, other), failed=(*failed, tried[-1]))
     if not fits:
-        raise run.out_of_reach(reason, REMEDY, so_far, t, exhausted.rank)
+        raise max(refusals, key=lambda each: each[0])[1]()
     setup.runs.task = march_quickly if RECIPES[tried[-1]].quick else setup.runs.task
     return run.fall_back(reason)
 
