@@ -89,6 +89,7 @@ def test_errors_that_die_away_raise_the_target(monkeypatch):
 
     solver, samples = Sparse(rhs, fields={"x": np.linspace(0, 1, 600)}), {"c": np.random.default_rng(0).random(600)}
     problem = tw.Problem(solver, (0, 1), np.ones(600), samples, 0.0025)
+    monkeypatch.setattr("tdbcur_wrap.controllers.cost.ROOM", np.inf)  # so that the rows stay interpolated
     saved = run(problem, tol=1e-2, scheme="euler").stats.work_saved
     monkeypatch.setattr(steering, "HEAD_START", 0)
     assert saved > 1.05 * run(problem, tol=1e-2, scheme="euler").stats.work_saved
