@@ -1,26 +1,27 @@
 """The entry functions."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tdbcur_wrap.arguments.clock import make_clock
-from tdbcur_wrap.arguments.markers import checked_missing
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.methods.classic import Classic
 from tdbcur_wrap.methods.windowed import Windowed
-from tdbcur_wrap.parallel.pool import built
-from tdbcur_wrap.pipeline.driver import set_up, solved, watching
-from tdbcur_wrap.pipeline.request import Request, Settings, checked_tol, make_settings
+from tdbcur_wrap.pipeline.driver import completed, set_up, solved, watching
+from tdbcur_wrap.pipeline.request import make_request
 from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.stepping.sealed import Source
 
 
 def solve(
     solver: Any,
-    t_span: tuple[float, float],
-    y0: Any,
-    samples: Any,
+    t_span: tuple[float, float] | None = None,
+    y0: Any = None,
+    samples: Any = None,
     *,
     dt: Any = None,
     tol: float | None = None,
@@ -46,7 +47,9 @@ def solve(
     Parameters
     ----------
     solver : object
-        An adapter such as `Traced`, any object or module that has the hooks, or a `Factory` of either.
+        An adapter such as `Traced`, any object or module that has the hooks, or a `Factory` of either. Any of
+        `t_span`, `y0` and `dt` that is left out is taken from the solver's attribute of that name, as in
+        `solve(solver, samples=samples)`.
     t_span : (float, float)
         The first and the last time, increasing.
     y0 : array, dict of arrays, callable, LowRank or None
@@ -63,8 +66,8 @@ def solve(
     rank : int, optional
         A fixed rank, in place of `tol`. One above n or s is cut to it.
     t_eval : array of shape (m,), optional
-        Increasing times to keep: by default the first and the last. A step is shortened to land on each, and the run
-        ends at the last.
+        Increasing times to keep: by default the first and the last, or the last alone if the solver has
+        `steady = True`. A step is shortened to land on each, and the run ends at the last.
     method : {"windowed", "regression", "auto", "classic"}, Windowed or Classic
         "windowed" advances rows and columns, and "regression" fits whole runs to the parameters. "auto" takes
         whichever of those looks cheaper. "classic" is the published algorithm. A `Windowed` or a `Classic` carries
@@ -133,32 +136,14 @@ def solve(
     >>> sol.final.mean()[:3].round(3)
     array([0.632, 0.632, 0.632])
     """
-    settings, problem = (
-        make_settings(method, tol, rank, witnesses, seed, relative_to),
-        Problem(solver, t_span, y0, samples, dt),
-    )
-    return solved(
-        Request(
-            problem,
-            settings,
-            t_eval,
-            scheme,
-            weights,
-            workers,
-            executor,
-            checkpoint,
-            progress,
-            on_failure,
-            checked_missing(missing),
-        )
-    )
+    return solved(make_request(**locals()))
 
 
 def solve_full(
     solver: Any,
-    t_span: tuple[float, float],
-    y0: Any,
-    samples: Any,
+    t_span: tuple[float, float] | None = None,
+    y0: Any = None,
+    samples: Any = None,
     *,
     dt: Any = None,
     tol: float | None = None,
@@ -203,29 +188,17 @@ def solve_full(
     >>> tw.solve_full(growth, (0, 2), np.ones(1), {"a": [2.0, 3.0]}, dt=1).final.to_dense()
     array([[4., 9.]])
     """
-    settings, problem = (
-        Settings("full", tol=None if tol is None else checked_tol(tol)),
-        Problem(solver, t_span, y0, samples, dt),
-    )
-    return solved(
-        Request(
-            problem,
-            settings,
-            t_eval,
-            scheme,
-            weights,
-            workers,
-            executor,
-            checkpoint,
-            progress,
-            on_failure,
-            checked_missing(missing),
-        )
-    )
+    return solved(make_request(**locals(), full=True))
 
 
 def check(
-    solver: Any, t_span: tuple[float, float], y0: Any, samples: Any, *, dt: Any = None, t_eval: Any = None
+    solver: Any,
+    t_span: tuple[float, float] | None = None,
+    y0: Any = None,
+    samples: Any = None,
+    *,
+    dt: Any = None,
+    t_eval: Any = None,
 ) -> None:
     """Test a solver before a long run.
 
@@ -253,12 +226,18 @@ def check(
     >>> shift = Traced(step=lambda t, dt, u, params: params["a"] * np.roll(u, 1))
     >>> tw.check(shift, (0, 1), np.arange(50.0), {"a": [0.5, 0.7, 0.9]}, dt=0.5)
     """
-    with watching(solver := built(solver)):
-        _to_try(solver, t_span, y0, samples, dt, t_eval, "rk4").checked(thorough=True, rows=True)
+    with _to_try(Problem(solver, t_span, y0, samples, dt), t_eval, "rk4") as source:
+        source.checked(thorough=True, rows=True)
 
 
 def describe(
-    solver: Any, t_span: tuple[float, float], y0: Any, samples: Any, *, dt: Any = None, t_eval: Any = None
+    solver: Any,
+    t_span: tuple[float, float] | None = None,
+    y0: Any = None,
+    samples: Any = None,
+    *,
+    dt: Any = None,
+    t_eval: Any = None,
 ) -> str:
     """Say what an adapter has understood of the solver, and which parameters seem to have no effect.
 
@@ -285,8 +264,8 @@ def describe(
     >>> "spare" in tw.describe(decay, (0, 1), np.ones(50), {"k": [1.0, 2.0], "spare": [3.0, 4.0]}, dt=0.1)
     True
     """
-    with watching(solver := built(solver)):
-        return _to_try(solver, t_span, y0, samples, dt, t_eval, "euler").summary()
+    with _to_try(Problem(solver, t_span, y0, samples, dt), t_eval, "euler") as source:
+        return source.summary()
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -321,7 +300,10 @@ def load(path: str | os.PathLike[str]) -> Solution:
     return read_solution(Path(path), Solution)
 
 
-def _to_try(solver: Any, t_span: Any, y0: Any, samples: Any, dt: Any, t_eval: Any, scheme: str) -> Source:
-    if isinstance(dt, str) and dt == "auto":  # a right-hand side does not depend on the steps, so none need be chosen
-        dt = make_clock(t_span, dt, None)
-    return set_up(Problem(solver, t_span, y0, samples, dt), t_eval, scheme)
+@contextmanager
+def _to_try(given: Problem, t_eval: Any, scheme: str) -> Iterator[Source]:
+    problem, t_eval = completed(given, t_eval)
+    if isinstance(problem.dt, str) and problem.dt == "auto":  # a right-hand side does not depend on the steps
+        problem = replace(problem, dt=make_clock(problem.t_span, problem.dt, None))
+    with watching(problem.solver):
+        yield set_up(problem, t_eval, scheme)

@@ -25,8 +25,8 @@ class Problem:
     """
 
     solver: Any
-    t_span: tuple[float, float]
-    y0: Any
-    samples: Any
-    dt: Any  # a number, a function, "auto", or None for a sealed solver
+    t_span: Any = None
+    y0: Any = None
+    samples: Any = None
+    dt: Any = None  # a number, a function, "auto", or None for a sealed solver
     options: Mapping[str, Any] = field(default_factory=dict)  # defaults for `tdbcur run`, such as tol or t_eval

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from tdbcur_wrap.arguments.clock import kept_times
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.base.conditions import run_conditions
 from tdbcur_wrap.errors import InputError, MovingMarker, NonFiniteError, warn
@@ -36,7 +37,8 @@ class Route(NamedTuple):
 
 
 def solved(request: Request) -> Solution:
-    problem = replace(request.problem, solver=built(request.problem.solver))
+    problem, t_eval = completed(request.problem, request.t_eval)
+    request = replace(request, problem=replace(problem, solver=request.problem.solver), t_eval=t_eval)
     route, file, more = _route(request, problem.solver), None, tuple[int, ...]()
     if request.checkpoint is not None and not route.logged:
         from tdbcur_wrap.checkpoints.file import Checkpoint  # HDF5 is slow to import
@@ -71,6 +73,22 @@ def solved(request: Request) -> Solution:
                     more += (error.sample,)
             if file:
                 file.pilots = more
+
+
+def completed(problem: Problem, t_eval: Any) -> tuple[Problem, Any]:
+    """With the solver built, and with what the call has left out taken from the solver's attributes."""
+    if problem.samples is None:
+        raise InputError("samples is missing. Pass samples=: a dict of arrays with one entry for each sample.")
+    solver = built(problem.solver)
+    names = ("t_span", "y0", "dt") if kind_of(solver).takes_steps else ("t_span",)
+    own = {name: getattr(solver, name, None) for name in names if getattr(problem, name) is None}
+    problem = replace(problem, solver=solver, **own)
+    for name in ("t_span", "y0"):
+        if name in own and own[name] is None:
+            raise InputError(f"{name} is missing, and the solver has no attribute of that name. Pass {name}=.")
+    if t_eval is None and getattr(solver, "steady", None) is True:
+        t_eval = kept_times(problem.t_span, None)[-1:]
+    return problem, t_eval
 
 
 def watching(solver: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.arguments.error_norm import CHOICES, ErrorNorm, error_norm
+from tdbcur_wrap.arguments.markers import checked_missing
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.base.values import positive_number, whole_number
 from tdbcur_wrap.errors import InputError, suggest
@@ -48,7 +49,7 @@ class Settings:
         return self.tol and self.tol - used
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
     problem: Problem  # with the solver as it was given, which may be a `Factory`
     settings: Settings
@@ -70,6 +71,20 @@ class Request:
     @property
     def skipping(self) -> bool:
         return bool(self.on_failure == "skip")
+
+
+def make_request(*, full: bool = False, **given: Any) -> Request:
+    """From the arguments of `solve` by name, or with `full`, from those of `solve_full`."""
+
+    def taken(*names: str) -> dict[str, Any]:
+        return {name: given.pop(name) for name in names}
+
+    if full:
+        settings = Settings("full", tol=None if (tol := given.pop("tol")) is None else checked_tol(tol))
+    else:
+        settings = make_settings(**taken("method", "tol", "rank", "witnesses", "seed", "relative_to"))
+    problem, missing = Problem(**taken("solver", "t_span", "y0", "samples", "dt")), given.pop("missing")
+    return Request(problem=problem, settings=settings, missing=checked_missing(missing), **given)
 
 
 def make_settings(method: Any, tol: Any, rank: Any, witnesses: Any, seed: Any, relative_to: Any = None) -> Settings:

@@ -36,7 +36,7 @@ BOTH = pytest.mark.parametrize("options", [{}, {"rank": 12}, {"rank": 12, "metho
         ({"samples": {"nu": []}}, "0 samples"),
         ({"samples": 100}, "parameter values themselves"),
         ({"samples": pd.DataFrame([[1, 2]], columns=["a", "a"])}, "its own name"),
-        ({"y0": None}, "y0 is a NoneType"),
+        ({"y0": None}, "y0 is missing"),
         ({"y0": []}, "y0 is empty"),
         ({"y0": {"u": np.r_[0, np.nan]}}, r"nan in row 1 \(u\[1\]\)"),
         ({"y0": tw.LowRank(np.ones((N, 1)), [1], np.ones((7, 1)))}, "y0 holds 7 samples"),
