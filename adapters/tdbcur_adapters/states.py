@@ -67,6 +67,14 @@ def timed(params: Any, function: Any, *arguments: Any) -> Any:
     return result
 
 
+def timed_once(params: Any, function: Any, *arguments: Any) -> Any:
+    """`timed` for what a plain run makes only once, however often we make it."""
+    started = time.perf_counter()
+    result = function(*arguments)
+    getattr(params, "_timed_once", float)(time.perf_counter() - started)
+    return result
+
+
 def transposed(matrix: Array) -> Array:
     """A C-ordered copy of the transpose, made in blocks that fit in cache."""
     if matrix.size <= BLOCK_ENTRIES or 1 in matrix.shape:

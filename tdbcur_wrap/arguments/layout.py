@@ -19,6 +19,12 @@ from tdbcur_wrap.base.values import numeric_array, state_dtype
 from tdbcur_wrap.errors import InputError
 
 
+class FortranShape(tuple[int, ...]):
+    """The shape of an array that the user keeps in Fortran order. Its rows are numbered in C order all the same."""
+
+    order = "F"
+
+
 @dataclass(frozen=True)
 class Layout:
     """`shapes` gives each field's shape. A plain array is one field, named None.
@@ -141,7 +147,8 @@ class Layout:
 
 
 def layout_of(what: str, state: Any) -> Layout:
-    return Layout({name: field.shape for name, field in _fields(what, state).items()})
+    fields = _fields(what, state).items()
+    return Layout({name: FortranShape(each.shape) if np.isfortran(each) else each.shape for name, each in fields})
 
 
 def _fields(what: str, state: Any) -> dict[str | None, Array]:

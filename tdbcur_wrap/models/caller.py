@@ -238,6 +238,7 @@ class Caller(Solver):
         function, pick = self._direct[name]
         params = Params(batch.params)
         params.ensemble, params._own_seconds = self.samples.values, [] if own_seconds is None else own_seconds
+        params._timed_once = self.meter.watch.add_once
         arguments["t"], arguments["params"] = t, params
         arguments["size"], arguments["y0_shape"] = self.size, self._y0_shape
         try:

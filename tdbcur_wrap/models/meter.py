@@ -1,5 +1,6 @@
 """Count a solver's work, and time a plain run from the calls that are made anyway. No result depends on a time."""
 
+import statistics
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ from typing import NamedTuple
 GAIN = 1.5
 # A call this many times slower than the rest included set-up. Less would also leave out samples that are merely hard.
 SET_UP = 3
+# The timings that are kept of what a sample needs only once.
+TIMED_ONCE = 64
 
 
 class Timed(NamedTuple):
@@ -32,6 +35,7 @@ class Stopwatch:
     alone: float = 0.0  # of a call for one sample, if samples gain from being together
     processes: int = 1
     slowest: list[Timed] = field(default_factory=list)  # the slowest first
+    once: list[float] = field(default_factory=list)  # of making a sample's fields, which a plain run does once
 
     def add(self, seconds: float, columns: int, own: float = 0.0) -> None:
         self.seconds += seconds
@@ -41,6 +45,10 @@ class Stopwatch:
         if columns and (len(self.slowest) < self.processes or seconds > self.slowest[-1].pace * columns):
             self._rank([Timed(seconds / columns, own, columns)])
 
+    def add_once(self, seconds: float) -> None:
+        if len(self.once) < TIMED_ONCE:
+            self.once.append(seconds)
+
     def merge(self, job: "Stopwatch", workers: int) -> None:
         """Count the calls that one of `workers` has made."""
         self.seconds += job.seconds
@@ -48,6 +56,7 @@ class Stopwatch:
         self.columns += job.columns
         self.calls += job.calls
         self.processes = workers + 1
+        self.once = (self.once + job.once)[:TIMED_ONCE]
         self._rank(job.slowest)
 
     def compare(self, alone: float, together: float) -> None:
@@ -63,6 +72,10 @@ class Stopwatch:
     def own_per_call(self) -> float:
         """The same, less an adapter's work in handing each sample to the user's function."""
         return self._steady()[1] if self.own else self.per_call
+
+    def plain_run(self, calls: int) -> float:
+        """The seconds of one sample that takes so many `calls`."""
+        return self.own_per_call * calls + statistics.median_low(self.once or [0.0])
 
     def _rank(self, calls: list[Timed]) -> None:
         self.slowest = sorted(self.slowest + calls, reverse=True)[: self.processes]

@@ -1,7 +1,7 @@
 """The parameter samples, and the views of them that a solver gets."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -23,6 +23,7 @@ class Params(dict[str, Any]):
 
     ensemble: Mapping[str, Array]  # in a hook's argument: the values of every sample
     _own_seconds: list[float]  # there too: our adapters add the time of each call of the user's function
+    _timed_once: Callable[[float], None]  # and report that of making one sample's fields
 
     def __missing__(self, name: str) -> Any:
         raise MissingNameError(

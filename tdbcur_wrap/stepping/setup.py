@@ -211,7 +211,7 @@ class Setup:
     def work(self, t: float, size: int) -> Work:
         """Up to the time t, for a result of `size` unknowns."""
         steps, stages, model = self.clock.position(t), self.stepper.stages, self.model
-        plain_run = model.meter.watch.own_per_call * self.clock.total * stages
+        plain_run = model.meter.watch.plain_run(self.clock.total * stages)
         return Work(steps, size * model.samples.count * stages * steps, plain_run)
 
 
