@@ -28,7 +28,7 @@ class Holder:
 
 class Holders:
     def __init__(self, function: Any) -> None:
-        self.names: set[str] = {"__call__"}
+        self.names: set[str] = {"__call__", "__init__", "__post_init__"}
         self.globals: list[dict[str, Any]] = []
         self.functions: list[types.FunctionType] = []
         self.all: list[Holder] = []
