@@ -2,13 +2,14 @@
 
 import inspect
 import timeit
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.arguments import numbers
 from tdbcur_adapters.errors import Escape, warn
 from tdbcur_adapters.form import broadcast
 from tdbcur_adapters.graph.guide import guide
@@ -19,11 +20,13 @@ from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.example import Example, Test
 from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_seen, result_of, with_loops_settled
 from tdbcur_adapters.traced.intercept import SolversReplaced
+from tdbcur_adapters.traced.kept import RecentSamples, Sample
 from tdbcur_adapters.traced.memory import HIDDEN, HIDDEN_STATE
 from tdbcur_adapters.traced.originals import Originals
 from tdbcur_adapters.traced.real_fields import real_fields, require_still_real, with_real
 from tdbcur_adapters.traced.recording import Trace, TracedCall, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, NeedsExample, Refusal, Wrong, refusal, start_of
+from tdbcur_adapters.traced.setup import SetUp, carried
 from tdbcur_adapters.traced.summary import slower_than_plain, summary
 from tdbcur_wrap import InputError, hookimpl
 
@@ -31,12 +34,19 @@ from tdbcur_wrap import InputError, hookimpl
 KEPT = 32
 # The recording equals the function within eps to this power, of each field's size. A solve magnifies round-off.
 AGREEMENT_POWER, IMPLICIT_POWER = 0.7, 0.4
+# The arguments that each function may take before its last.
+FORMS: dict[str, list[list[str]]] = {
+    "step": [["t", "dt", "u"]],
+    "rhs": [["t", "u"]],
+    "steady": [[], ["guess"]],
+    "setup": [[]],
+}
 
 
 class Traced:
     """A solver made from unchanged NumPy and SciPy code for one sample, explicit or implicit.
 
-    Validation samples run the function itself. Rows come from a recording of it. Give one of the two arguments.
+    Validation samples run the function itself. Rows come from a recording of it. Give `rhs`, `step` or `steady`.
 
     Parameters
     ----------
@@ -45,6 +55,12 @@ class Traced:
         fields. The result is the same, or a tuple of the fields in order. `params` holds one sample's values by name.
     step : callable, optional
         `step(t, dt, u, params)` returns the state at t + dt. It may instead update `u` in place and return None.
+    steady : callable, optional
+        `steady(params)` returns the solution of a problem with no time. Call `solve(solver, samples=samples)`. To start
+        from a guess, write `steady(guess, params)`, and give the guess as `y0`.
+    setup : callable, optional
+        `setup(params)` makes what a sample needs only once, such as arrays, matrices and factorisations. The function
+        then gets that in place of `params`.
 
     Raises
     ------
@@ -70,15 +86,29 @@ class Traced:
     _starts: list[int]  # of the fields in their results
     _originals: Originals | None = None  # while a run lasts
 
-    def __new__(cls, *, rhs: Any = None, step: Any = None) -> "Traced":
-        return super().__new__(cls if cls is not Traced else _TracedRhs if step is None else _TracedStep)
+    def __new__(cls, *, rhs: Any = None, step: Any = None, steady: Any = None, setup: Any = None) -> "Traced":
+        kind = _TracedSteady if steady is not None else _TracedRhs if step is None else _TracedStep
+        return super().__new__(kind if cls is Traced else cls)
 
-    def __init__(self, *, rhs: Callable[..., Any] | None = None, step: Callable[..., Any] | None = None) -> None:
-        if (rhs is None) == (step is None):
-            raise InputError("Traced takes one function. Give rhs=f(t, u, params) or step=f(t, dt, u, params).")
-        self._stepping = step is not None
-        self._name, self._function = ("step", step) if self._stepping else ("rhs", rhs)
-        _require_signature(self._name, self._function)
+    def __init__(
+        self,
+        *,
+        rhs: Callable[..., Any] | None = None,
+        step: Callable[..., Any] | None = None,
+        steady: Callable[..., Any] | None = None,
+        setup: Callable[..., Any] | None = None,
+    ) -> None:
+        given = {name: each for name, each in {"rhs": rhs, "step": step, "steady": steady}.items() if each is not None}
+        if len(given) != 1:
+            raise InputError(
+                "Traced takes one function. Give rhs=f(t, u, params), step=f(t, dt, u, params) or steady=f(params)."
+            )
+        ((self._name, self._function),) = given.items()
+        self._stepping, self._setup = rhs is None, None if setup is None else SetUp(setup)
+        self._leading = _leading_arguments(self._name, self._function, "made" if self._setup else "params")
+        if setup is not None:
+            _leading_arguments("setup", setup, "params")
+        self._code, self._kept = self._function if setup is None else (self._function, setup), RecentSamples()
         vars(self).update(_unexamined())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,7 +124,8 @@ class Traced:
     @contextmanager
     def _watching(self) -> Iterator[None]:
         """The framework holds this open from before the first call of a run until after the last."""
-        self._originals = originals = Originals(self._function)
+        self._originals = originals = Originals(self._code)
+        self._forget()
         try:
             yield
         except Refusal:
@@ -102,21 +133,33 @@ class Traced:
             raise
         finally:
             self._originals, self._trials, self._real = None, [], ()
+            self._forget()
+
+    def _forget(self) -> None:
+        """The functions' constants may change between runs."""
+        self._kept.clear()
+        if self._setup:
+            self._setup.reset()
 
     def _without_rows(self, error: Exception) -> Callable[[], bool] | None:
         """`Originals.restore`, if `error` refuses only the rows, and a sample that starts from there is repeatable."""
         if not isinstance(error, Refusal) or isinstance(error, Wrong) or not (self._trials and self._originals):
             return None
         originals, runs = self._originals, list[list[Array]]()
+
+        def restore() -> bool:
+            self._kept.clear()
+            return originals.restore()
+
         for _ in range(2):
-            originals.restore()
+            restore()
             runs.append(results := list[Array]())
             with np.errstate(all="ignore"), suppress(Exception):  # the state is no true one, and may fail a check
                 for trial in self._trials:
                     results[1:] = [trial()]  # the first and the latest
                     originals.look()
         agree = 0 < len(runs[0]) == len(runs[1]) and all(_alike(a, b, self._starts) for a, b in zip(*runs, strict=True))
-        return originals.restore if agree else None
+        return restore if agree else None
 
     @hookimpl
     def examine(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any, count: int) -> str:
@@ -130,6 +173,11 @@ class Traced:
                 if not _alike(self._trials[0](), later, self._starts):
                     raise self._hidden_state()
         traces = self._examined(calls, state, params, y0_shape)
+        if self._setup and calls and len(traces) > 1:  # only one of the branches on t may change what was made
+            used = self._trials[0]()
+            self._kept.clear()
+            if not _alike(self._trials[0](), used, self._starts):
+                raise carried(self._function)
         if not self._implicit and calls:
             (t, dt), one = calls[0], some_samples(params, slice(1))
             plain = min(timeit.repeat(partial(self._columns, t, dt, state[:, :1], one, y0_shape), number=1, repeat=2))
@@ -207,14 +255,18 @@ class Traced:
         self, t: float, dt: float, state: Array, params: Params, y0_shape: Any, solutions: Any = None
     ) -> Array:
         fields, samples, function = Fields(y0_shape), transposed(state), partial(timed, params, self._function)
+        kept = self._kept.of(params, len(samples)) if self._setup else []
         for position, flat in enumerate(samples):
+            given, solved = self._given(kept, params, position, nullcontext if solutions else self._solvers)
+            if solutions:
+                solutions[position] += solved
             try:
                 with capturing(solutions[position]) if solutions else nullcontext():
-                    parts = self._call(function, fields, dt, t, fields.split(flat), some_samples(params, position))
+                    parts = self._call(function, fields, dt, t, fields.split(flat), given)
             except Escape as escape:  # it has kept a stand-in from a recording
                 escape.reraise()
             except TypeError:
-                call = partial(self._call, function, fields, dt, t, params=some_samples(params, position))
+                call = partial(self._call, function, fields, dt, t, params=given)
                 if self._real or not (real := real_fields(call, fields, state[:, position])):
                     raise
                 self._real = real
@@ -227,12 +279,33 @@ class Traced:
             if len(samples) == 1:  # the function may have kept its argument. Several parts make a new array already
                 return result.astype(flat.dtype, copy=len(parts) == 1)[:, None]
             flat[:] = result
+        if self._setup and self._setup.shared is None:
+            self._test_setup(self._setup, t, dt, state, params, fields)
         return transposed(samples)
+
+    def _given(self, kept: list[Sample], params: Params, position: int, watched: Any) -> tuple[Any, list[Any]]:
+        """The function's last argument for one sample of a call, and the solutions that went into it."""
+        if self._setup:
+            return self._setup.made(kept[position], params, position, watched)
+        return some_samples(params, position), []
+
+    def _test_setup(self, setup: SetUp, t: float, dt: float, state: Array, params: Params, fields: Fields) -> None:
+        def call(j: int, made: Any) -> Array:
+            start = fields.split(state[:, -j].copy())
+            return flattened(self._call(self._function, fields, dt, t, start, made)).astype(state.dtype)
+
+        alike = partial(_alike, starts=fields.bounds[:-1])
+        setup.test(lambda j: setup.function(some_samples(params, -j)), call, alike, self._function)
+        self._kept.clear()
+
+    def _solvers(self) -> AbstractContextManager[None]:
+        self._replaced = self._replaced or SolversReplaced(self._code)
+        return self._replaced()
 
     def _call(self, function: Any, fields: Fields, dt: float, t: Any, state: Any, params: Any) -> list[Any]:
         state = with_real(state, self._real) if self._real else state
-        result = function(t, dt, state, params) if self._stepping else function(t, state, params)
-        parts = fields.parts(state if result is None and self._stepping else result, self._name)
+        result = function(*[{"t": t, "dt": dt}.get(name, state) for name in self._leading], params)
+        parts = fields.parts(state if result is None and self._stepping and self._leading else result, self._name)
         if self._real:
             require_still_real(dict(zip(fields.shapes, parts, strict=True)), self._real)
         return parts
@@ -266,8 +339,8 @@ class Traced:
             if made_for == key and trace.holds_for(params) and trace.holds_at(t):
                 return trace
         fields = Fields(y0_shape)
-        call = partial(self._call, self._function, fields, dt)
-        make = partial(record, TracedCall(self._function, call, self._stepping, t, fields, dtype, params, may_iterate))
+        call = partial(self._call, self._setup.before(self._function) if self._setup else self._function, fields, dt)
+        make = partial(record, TracedCall(self._code, call, self._stepping, t, fields, dtype, params, may_iterate))
         trace = with_loops_settled(make, t, example, self._approved) if example else make()
         self._traces = [(key, trace), *self._traces[: KEPT - 1]]
         return trace
@@ -314,8 +387,7 @@ class Traced:
 
     def _solving(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> tuple[Array, list[Any]]:
         solutions: list[Any] = [[] for _ in range(state.shape[1])]
-        self._replaced = self._replaced or SolversReplaced(self._function)
-        with self._replaced():
+        with self._solvers():
             return self._columns(t, dt, state, params, y0_shape, solutions), solutions
 
     def _examined(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> list[Trace]:
@@ -363,6 +435,27 @@ class _TracedStep(Traced):
         return self.filled_rows(t, dt, None, state, params, rows, support, y0_shape, guidance)
 
 
+class _TracedSteady(_TracedStep):
+    """One step, from the guess to the solution."""
+
+    t_span, dt, steady = (0.0, 1.0), 1.0, True
+    _blank: Any = None
+
+    def y0(self, params: Params) -> Any:
+        """Zeros in the shape of the solution, with its NaN. One call of the function shows that shape."""
+        if self._leading:
+            raise InputError("steady takes a first guess, but there is none. Pass it as y0=, or write steady(params).")
+        if self._blank is None:
+            result = self._function(self._setup.function(params) if self._setup else params)
+            several = isinstance(result, Mapping)
+            self._blank = {name: _blank(each) for name, each in result.items()} if several else _blank(result)
+        return self._blank
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._blank = None
+
+
 class _TracedRhs(Traced):
     @hookimpl
     def rhs_columns(self, t: float, state: Array, params: Params, y0_shape: Any) -> Array:
@@ -382,6 +475,11 @@ def _alike(a: Array, b: Array, starts: list[int]) -> bool:
     return bool((gaps <= np.finfo(a.dtype).eps ** IMPLICIT_POWER * (sizes + 1e-3 * sizes.max())).all())
 
 
+def _blank(field: Any) -> Array:
+    values = numbers("The result of steady", field, "Return the solution as an array, or as a dict of arrays.")
+    return np.where(np.isnan(values), np.nan, 0).astype(np.result_type(values, 0.0))
+
+
 def _quiet(trace: Trace) -> Any:
     """Every sample goes every way through a branch, and may leave a function's domain on a way that is not its own."""
     return np.errstate(all="ignore") if trace.forks else nullcontext()
@@ -391,17 +489,23 @@ def _unexamined() -> dict[str, Any]:
     return {"_traces": [], "_implicit": None, "_approved": {}, "_replaced": None, "_trials": []}
 
 
-def _require_signature(name: str, function: Any) -> None:
-    wanted = ["t", "dt", "u", "params"] if name == "step" else ["t", "u", "params"]
-    remedy = f"Give {name}=lambda {', '.join(wanted)}: ..., and call yours in it."
+def _leading_arguments(name: str, function: Any, last: str) -> list[str]:
+    """The names of those that come before the `last`. The function must take them."""
+    forms = FORMS[name]
+    wanted = " or ".join(f"({', '.join([*form, last])})" for form in forms)
+    remedy = f"Give {name}=lambda {', '.join([*forms[0], last])}: ..., and call yours in it."
     if not callable(function):
         raise InputError(f"{name} is {type(function).__name__}. {remedy}")
     try:
         signature = inspect.signature(function)
-        names = list(signature.bind(*wanted).arguments)
     except ValueError:  # compiled code may have none
-        return
-    except TypeError:
-        raise InputError(f"{name} takes {signature}, but is called with ({', '.join(wanted)}). {remedy}") from None
-    if any(own in names and names.index(own) != i for i, own in enumerate(wanted[:-2])):
-        raise InputError(f"{name} takes {signature}, but the order must be ({', '.join(wanted)}). {remedy}")
+        return forms[0]
+    for form in forms:
+        with suppress(TypeError):
+            names = list(signature.bind(*form, last).arguments)
+            if any(own in names and names.index(own) != i for i, own in enumerate(form) if own != "u"):
+                raise InputError(
+                    f"{name} takes {signature}, but the order must be ({', '.join([*form, last])}). {remedy}"
+                )
+            return form
+    raise InputError(f"{name} takes {signature}, but is called with {wanted}. {remedy}")
