@@ -21,8 +21,8 @@ from tdbcur_wrap import InputError
 def assembler(build: Callable[[Array], Any], coefficient: Any) -> Callable[[Any], Any]:
     """Wrap a library's assembly so that `Traced` can record it.
 
-    `build` is called about a hundred times now, to find which values of `k` each entry reads. So call this once,
-    outside the step.
+    `build` is called now, to find which values of `k` each entry reads: about five times for each value that the
+    widest entry reads, and so a few hundred times for most elements. So call this once, outside the step.
 
     Parameters
     ----------
@@ -39,7 +39,7 @@ def assembler(build: Callable[[Array], Any], coefficient: Any) -> Callable[[Any]
     Raises
     ------
     InputError
-        If `build` is not affine, or one entry reads more than about 500 values of `k`.
+        If `build` is not affine.
 
     Examples
     --------
