@@ -16,6 +16,7 @@ from tdbcur_wrap.methods.projected.columns import HELD_OUT
 from tdbcur_wrap.methods.projected.draft import Draft, samples_of
 from tdbcur_wrap.methods.projected.everyone import Passed
 from tdbcur_wrap.sampling.edge import along_ways
+from tdbcur_wrap.stepping.stepper import Stepper
 
 # Checks for each step of a window, and the fewest. One of a single step is a whole run, and has fewer for each column.
 CHECKS_PER_STEP, LEAST_CHECKS, CHECKS_PER_COLUMN = 4, 16, 0.25
@@ -98,7 +99,7 @@ class _Checks:
             own, t = steps == step, draft.steps[step][0]
             before = (draft.basis.vectors @ states[step][:, own]).astype(setup.model.dtype)
             try:
-                truth = setup.runs.march(samples[own], before, t, setup.clock.after(t, 1))
+                truth = setup.runs.march(samples[own], before, t, setup.clock.after(t, 1), Stepper.march_solving)
             except NonFiniteError as error:
                 errors[samples == error.sample] = np.inf
             else:

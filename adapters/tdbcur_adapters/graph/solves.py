@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 from tdbcur_adapters.graph.nodes import Array, Function, Index, Node
+from tdbcur_adapters.graph.sparse_lu import SparseLU
 
 Solutions = Sequence[tuple[Hashable, Array]]  # what one call of the user's function solved for, in order
 
@@ -21,6 +21,7 @@ class Solve:
     """x from A x = b. The arguments are the stored entries of A, in the order of the CSR `pattern`, and b.
 
     It is solve number `ordinal` among those with its `key`. An iterative one stops at the residual `rtol` or `atol`.
+    It is `sparse` if the user's own solver is a sparse direct one.
     """
 
     pattern: Any
@@ -29,6 +30,8 @@ class Solve:
     name: str
     rtol: float = 0.0
     atol: float = 0.0
+    iterative: bool = False
+    sparse: bool = False
 
     def reads(self, rows: Index, argument: int) -> Index:
         return np.arange((self.pattern.nnz, self.pattern.shape[0])[argument] if len(rows) else 0)
@@ -47,11 +50,10 @@ class Solve:
         A, found = self.matrix(entries), [x for key, x in solutions if key == self.key][self.ordinal :]
         if found and self._is_solved(A, found[0], b[:, 0]):
             return found[0][:, None]
-        dtype = np.result_type(A, b, float)
         try:
-            return splu(A.astype(dtype).tocsc()).solve(b.astype(dtype))
+            return SparseLU(A).solve(b)
         except RuntimeError:
-            return np.full(b.shape, np.nan, dtype)
+            return np.full(b.shape, np.nan, np.result_type(A, b, float))
 
     def _is_solved(self, A: Any, x: Array, b: Array) -> bool:
         residual, sizes = np.abs(A @ x - b), abs(A).sum(axis=1) * np.abs(x).max() + np.abs(b)

@@ -17,6 +17,7 @@ from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.graph.solves import Solve
 from tdbcur_adapters.states import Fields, flattened, some_samples, timed, transposed
 from tdbcur_adapters.traced.capture import capturing
+from tdbcur_adapters.traced.direct import DirectSteps
 from tdbcur_adapters.traced.example import Example, Test
 from tdbcur_adapters.traced.implicit import SampledColumns, reduce, require_seen, result_of, with_loops_settled
 from tdbcur_adapters.traced.intercept import SolversReplaced
@@ -26,6 +27,7 @@ from tdbcur_adapters.traced.originals import Originals
 from tdbcur_adapters.traced.real_fields import real_fields, require_still_real, with_real
 from tdbcur_adapters.traced.recording import Trace, TracedCall, record
 from tdbcur_adapters.traced.refusal import OTHER_ADAPTERS, Branch, NeedsExample, Refusal, Wrong, refusal, start_of
+from tdbcur_adapters.traced.reuse import Reuse, reusing
 from tdbcur_adapters.traced.setup import SetUp, carried
 from tdbcur_adapters.traced.summary import slower_than_plain, summary
 from tdbcur_wrap import InputError, hookimpl
@@ -81,6 +83,8 @@ class Traced:
     _implicit: bool | None  # not known on a worker, which is asked for solutions only if it is
     _approved: dict[Test, float]  # tests of convergence, with the visits that leave an iteration to spare
     _replaced: SolversReplaced | None
+    _direct: list[tuple[float, Trace, DirectSteps]] | None  # by dt. None if the recordings cannot take whole steps
+    _factorises: bool  # whether a call of the function has been seen to factorise a sparse matrix
     _real: tuple[str, ...] = ()  # fields of a complex state that the function needs as real arrays
     _trials: list[Callable[[], Array]]  # calls of one sample from across the run
     _starts: list[int]  # of the fields in their results
@@ -138,6 +142,7 @@ class Traced:
     def _forget(self) -> None:
         """The functions' constants may change between runs."""
         self._kept.clear()
+        self._direct, self._factorises = [], False
         if self._setup:
             self._setup.reset()
 
@@ -187,7 +192,11 @@ class Traced:
 
     @hookimpl
     def solve_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Any:
-        return None if self._implicit is False else self._solving(t, dt, state, params, y0_shape)
+        if self._implicit is False:
+            return None
+        steps = self._direct_steps(t, dt, state, params, y0_shape)
+        found = steps and steps(t, state, params, self._kept.of(params, state.shape[1]))
+        return found or self._solving(t, dt, state, params, y0_shape)
 
     @hookimpl
     def reduce_solves(
@@ -255,13 +264,13 @@ class Traced:
         self, t: float, dt: float, state: Array, params: Params, y0_shape: Any, solutions: Any = None
     ) -> Array:
         fields, samples, function = Fields(y0_shape), transposed(state), partial(timed, params, self._function)
-        kept = self._kept.of(params, len(samples)) if self._setup else []
+        kept = self._kept.of(params, len(samples)) if self._setup or solutions or self._factorises else []
         for position, flat in enumerate(samples):
             given, solved = self._given(kept, params, position, nullcontext if solutions else self._solvers)
             if solutions:
                 solutions[position] += solved
             try:
-                with capturing(solutions[position]) if solutions else nullcontext():
+                with self._solves(kept[position], params, solutions and solutions[position]) if kept else nullcontext():
                     parts = self._call(function, fields, dt, t, fields.split(flat), given)
             except Escape as escape:  # it has kept a stand-in from a recording
                 escape.reraise()
@@ -288,6 +297,16 @@ class Traced:
         if self._setup:
             return self._setup.made(kept[position], params, position, watched)
         return some_samples(params, position), []
+
+    @contextmanager
+    def _solves(self, sample: Sample, params: Params, solutions: list[Any] | None) -> Iterator[None]:
+        """Around one call. The time that reused factors save still counts, as the user's own loop would take it."""
+        reuse = Reuse(sample, timed=solutions is None)
+        watched = self._solvers() if reuse.timed and self._factorises else nullcontext()
+        with watched, capturing(solutions), reusing(reuse):
+            yield
+        self._factorises |= reuse.used
+        getattr(params, "_own_seconds", []).append(reuse.saved)
 
     def _test_setup(self, setup: SetUp, t: float, dt: float, state: Array, params: Params, fields: Fields) -> None:
         def call(j: int, made: Any) -> Array:
@@ -390,6 +409,22 @@ class Traced:
         with self._solvers():
             return self._columns(t, dt, state, params, y0_shape, solutions), solutions
 
+    def _direct_steps(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> DirectSteps | None:
+        """They are given up for good if a recording cannot serve, or if the steps need many recordings."""
+        if (known := self._direct) is None or state.dtype.char not in "dD":
+            return None
+        for made_for, trace, steps in known:
+            if made_for == dt * self._stepping and trace.holds_for(params) and trace.holds_at(t):
+                return steps
+        last = state[:, -1:], some_samples(params, slice(-1, None))
+        with suppress(Refusal):  # which `reduce_solves` raises in its turn
+            trace = self._beside(t, dt, Example(*last, self._solving(t, dt, *last, y0_shape)[1][0]), y0_shape)
+            if len(known) < KEPT // 2 and trace.verified and (steps := DirectSteps(trace)).serves:
+                self._direct = [(dt * self._stepping, trace, steps), *known]
+                return steps
+        self._direct = None
+        return None
+
     def _examined(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> list[Trace]:
         """The function is implicit if its plain recording fails at a solve, or at a branch in a call that solves."""
         state, params = state[:, -1:], some_samples(params, slice(-1, None))
@@ -486,7 +521,15 @@ def _quiet(trace: Trace) -> Any:
 
 
 def _unexamined() -> dict[str, Any]:
-    return {"_traces": [], "_implicit": None, "_approved": {}, "_replaced": None, "_trials": []}
+    return {
+        "_traces": [],
+        "_implicit": None,
+        "_approved": {},
+        "_replaced": None,
+        "_trials": [],
+        "_direct": [],
+        "_factorises": False,
+    }
 
 
 def _leading_arguments(name: str, function: Any, last: str) -> list[str]:

@@ -11,6 +11,7 @@ from scipy.sparse import issparse
 
 from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.traced.refusal import ENTRY, is_library, labelled
+from tdbcur_adapters.traced.reuse import called
 
 _local = threading.local()
 
@@ -34,10 +35,10 @@ def capturing(solutions: list[tuple[Hashable, Array]] | None) -> Iterator[None]:
 def captured(original: Callable[..., Any], arguments: Any, options: Any) -> Any:
     """Call a solver, and keep its solution. Any solve within it, such as a preconditioner's, is left out."""
     if not getattr(_local, "capture", None):
-        return original(*arguments, **options)
+        return called(original, arguments, options)
     solutions, failed = _local.capture
     with capturing(None):
-        result = original(*arguments, **options)
+        result = called(original, arguments, options)
     x, info = result if isinstance(result, tuple) else (result, 0)
     x = x.toarray() if bool(issparse(x)) else x
     if info:

@@ -32,31 +32,28 @@ class RecentSamples:
 
     def __init__(self) -> None:
         self._samples: dict[bytes, Sample] = {}
-        self._largest = 1
+        self._latest, self._largest = list[Sample](), 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return RecentSamples, ()
 
     def clear(self) -> None:
-        self._samples.clear()
+        self._samples, self._latest = {}, []
 
     def of(self, params: Params, count: int) -> list[Sample]:
         """Of the `count` samples of a call. Others are dropped to make room for them."""
         keys = [b"".join(values[j : j + 1].tobytes() for values in params.values()) for j in range(count)]
         for key in keys:
             self._samples[key] = self._samples.pop(key, Sample())
-        self._largest = max(self._largest, *(self._samples[key].nbytes for key in keys[:1]), self._first_bytes())
+        self._largest = max(self._largest, *(each.nbytes for each in self._latest[:1]), 1)
         fitting = MOST_BYTES // self._largest
         everyone = len(next(iter(getattr(params, "ensemble", params).values()), ()))
         while len(self._samples) > max(count, min(fitting, MOST_SAMPLES, everyone // ONE_IN)):
             del self._samples[next(iter(self._samples))]
-        samples = [self._samples[key] for key in keys]
+        self._latest = samples = [self._samples[key] for key in keys]
         for position, sample in enumerate(samples):
             sample.room = position < 2 * fitting
         return samples
-
-    def _first_bytes(self) -> int:
-        return next(iter(self._samples.values()), Sample()).nbytes
 
 
 def weight(value: Any) -> int:

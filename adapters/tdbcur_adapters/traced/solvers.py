@@ -26,6 +26,7 @@ from tdbcur_adapters.traced.loops import PARAMETER, STALE, STATE
 from tdbcur_adapters.traced.matrices import Matrix
 from tdbcur_adapters.traced.memory import active
 from tdbcur_adapters.traced.refusal import NeedsExample, is_library, labelled
+from tdbcur_adapters.traced.reuse import called
 from tdbcur_adapters.traced.signatures import bound, require_honoured
 from tdbcur_adapters.traced.stand_ins import (
     RULES,
@@ -51,6 +52,7 @@ OF_METHOD = (
     "maxiter restart inner_m outer_k outer_v store_outer_Av prepend_outer_v m k CU discard_C truncate callback "
     "callback_type show check"
 )
+OF_FACTORS = "a factorisation's solve"
 HONOURED = {*OF_SYSTEM.split(), *OF_METHOD.split(), *(f"overwrite_{name}" for name in ("a", "A", "ab", "b"))}
 
 
@@ -65,7 +67,7 @@ class Factorisation:
     def solve(self, rhs: Any, trans: str = "N") -> Any:
         if self._incomplete:
             refuse("an incomplete factorisation that is not just a preconditioner", "Use splu.")
-        return _solution("a factorisation's solve", _turned(self.entries, "NTH".index(trans)), as_array(rhs))
+        return _solution(OF_FACTORS, _turned(self.entries, "NTH".index(trans)), as_array(rhs))
 
     def known(self, what: str, remedy: str = "") -> Any:
         refuse("the factors of a matrix that differs by sample", "Only solve with them.")
@@ -204,7 +206,7 @@ def factorising(read: MatrixReader) -> Callable[[Function], Function]:
                 arguments, options = (
                     known((arguments, options), "a matrix that depends") if active() else (arguments, options)
                 )
-                result = original(*arguments, **options)
+                result = called(original, arguments, options)
                 return result if name == "spilu" else with_real_factors(result)
             require_honoured(name, options := bound(original, arguments, options)[1], HONOURED)
             overwriting(name, options)
@@ -218,8 +220,8 @@ def factorising(read: MatrixReader) -> Callable[[Function], Function]:
     return replace
 
 
-def _solution(name: str, entries: Entries, b: Any, rtol: float = 0.0, atol: float = 0.0) -> Any:
-    """Several right-hand sides are one system, whose matrix is A ⊗ I."""
+def _solution(name: str, entries: Entries, b: Any, *limits: float) -> Any:
+    """Several right-hand sides are one system, whose matrix is A ⊗ I. An iteration has the `limits` rtol and atol."""
     recorder = recording()
     if not recorder.example:
         recorder.refuse(
@@ -230,7 +232,8 @@ def _solution(name: str, entries: Entries, b: Any, rtol: float = 0.0, atol: floa
     if b.size > len(b):
         entries = algebra.kron(entries, algebra.identity(b.size // len(b), entries.data.dtype))
     entries, key = algebra.summed(entries), key_here(b.size)
-    solve = Solve(algebra.pattern(entries), key, recorder.example.solves[key], labelled(name), rtol, atol)
+    (rtol, atol), ordinal, sparse = limits or (0.0, 0.0), recorder.example.solves[key], name in ("spsolve", OF_FACTORS)
+    solve = Solve(algebra.pattern(entries), key, ordinal, labelled(name), rtol, atol, bool(limits), sparse)
     arguments = [each.rows() if isinstance(each, StandIn) else recorder.constant(each) for each in (entries.data, b)]
     node = recorder.add(solve, arguments, b.size, made_of=(key, solve.pattern))
     recorder.example.solves[key] += recorder.nodes[node].operation is solve

@@ -38,8 +38,8 @@ def relax(t, dt, u, k):
 
 
 class Model:
-    def __init__(self, solve, source):
-        self.solve, self.source = solve, source
+    def __init__(self, p):
+        self.solve, self.source = factorized(matrix(p)), field(p)
 
     def step(self, t, dt, u):
         return self.solve(u + dt * self.source)
@@ -59,7 +59,7 @@ KINDS = {
         lambda p: scipy.linalg.cho_factor(np.diag(1 + field(p)) + 0.2 * (np.eye(N, k=1) + np.eye(N, k=-1))),
         lambda t, dt, u, factors: scipy.linalg.cho_solve(factors, 2 * u),
     ),
-    "an object": (lambda p: Model(factorized(matrix(p)), field(p)), lambda t, dt, u, model: model.step(t, dt, u)),
+    "an object": (Model, lambda t, dt, u, model: model.step(t, dt, u)),
     "a solution": (lambda p: 1 + spsolve(stiffness(p), np.ones(N)), relax),
     "scratch space": (lambda p: {"k": field(p), "work": np.empty(N)}, with_scratch),
 }
