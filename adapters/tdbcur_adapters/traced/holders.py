@@ -81,8 +81,8 @@ class Holders:
         elif isinstance(value, staticmethod | classmethod | property | functools.cached_property):
             inside = [getattr(value, name, None) for name in ("__func__", "fget", "func")]
         elif isinstance(value, functools.partial):
-            self.all.append(Holder(lambda: {"args": value.args}, functools.partial(_set_arguments, value)))
-            inside = [value.func, value.keywords]
+            self.all.append(Holder(lambda: attributes(value, ["func", "args"]), functools.partial(_set_part, value)))
+            inside = [value.keywords]
         elif isinstance(value, types.CellType):
             self.all.append(
                 Holder(lambda: attributes(value, ["cell_contents"]), functools.partial(set_attribute, value))
@@ -100,8 +100,8 @@ class Holders:
             inside = [value.__wrapped__]
         elif isinstance(value, np.vectorize):
             inside = [value.pyfunc]
-        elif is_jitted(value):
-            inside = [value.py_func]
+        else:
+            inside = [python_function(value)]
         for each in inside:
             self._visit(each)
 
@@ -132,9 +132,11 @@ class Holders:
         return {name: namespace[name] for name in self.names & namespace.keys() if name != "__dict__"}
 
 
-def is_jitted(value: Any) -> bool:
-    """Whether it is a function under `numba.njit`. Numba is slow to import."""
-    return type(value).__name__ == "CPUDispatcher"
+def python_function(value: Any) -> Any:
+    """The function under `numba.jit` or `numba.stencil`, or None for any other value."""
+    if (kind := type(value).__name__) == "StencilFunc":
+        return value.kernel_ir.func_id.func
+    return value.py_func if kind == "CPUDispatcher" else None
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
@@ -168,8 +170,9 @@ def set_attribute(owner: Any, name: str, value: Any) -> None:
         base.__setattr__(owner, name, value)
 
 
-def _set_arguments(call: Any, _: str, arguments: tuple[Any, ...]) -> None:
-    call.__setstate__((call.func, arguments, call.keywords, vars(call)))
+def _set_part(call: Any, name: str, value: Any) -> None:
+    parts = {"func": call.func, "args": call.args} | {name: value}
+    call.__setstate__((*parts.values(), call.keywords, vars(call)))
 
 
 def _store(container: Any, key: Any, value: Any) -> None:

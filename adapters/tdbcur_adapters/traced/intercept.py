@@ -27,7 +27,8 @@ from tdbcur_adapters.traced import (
 from tdbcur_adapters.traced.built_in import BUILT_IN, FOR_LIBRARIES, LITERAL
 from tdbcur_adapters.traced.filters import convolution, image_filter
 from tdbcur_adapters.traced.functions import among_zeros, full_like
-from tdbcur_adapters.traced.holders import MISSING, Holders, is_jitted
+from tdbcur_adapters.traced.holders import MISSING, Holders
+from tdbcur_adapters.traced.jitted import number_types, uncompiled
 from tdbcur_adapters.traced.linear import CONSTANT, FFTS, linear_in
 from tdbcur_adapters.traced.marks import in_a_region
 from tdbcur_adapters.traced.memory import active
@@ -45,7 +46,6 @@ from tdbcur_adapters.traced.stand_ins import (
     known,
     lifted,
     pointwise,
-    recording,
     refuse,
     watched,
 )
@@ -172,15 +172,6 @@ def _entry_by_entry(vectorised: Any, *arguments: Any) -> Any:
     return array.astype(vectorised.otypes[0]) if vectorised.otypes else array
 
 
-def _uncompiled(function: Any, /, *arguments: Any, **options: Any) -> Any:
-    with recording().hurried():
-        return in_a_region(function.__code__, function, *arguments, **options)
-
-
-def _entries_of_ufunc(ufunc: Function, *operands: Any) -> Any:
-    return pointwise(ufunc, *operands)
-
-
 class _Random:
     def __getattr__(self, name: str) -> Any:
         refuse("random numbers", RANDOM)
@@ -292,10 +283,10 @@ def substitute(value: Any, replacements: dict[int, Any]) -> Any:
         and not (value.signature or value.excluded)
     ):
         return _when_traced(value, functools.partial(_entry_by_entry, value))
-    if is_jitted(value):
-        return _when_traced(value, functools.partial(_uncompiled, value.py_func))
-    if kind == "DUFunc":  # of numba.vectorize
-        return _when_traced(value, functools.partial(_entries_of_ufunc, value))
+    if isinstance(value, staticmethod) and (inner := substitute(value.__func__, replacements)) is not value.__func__:
+        return staticmethod(inner)
+    if replacement := uncompiled(value):
+        return replacement
     if kind in ("fortran", "cython_function_or_method"):
         return _when_traced(value, lambda *_, **__: refuse("a call into compiled code", OTHER_ADAPTERS))
     return watched(value) if type(value) is np.ndarray else value
@@ -343,7 +334,7 @@ def intercepted(holders: Holders, mode: RecordingMode) -> Iterator[None]:
         patches.append((LinearOperator, "_init_dtype", _operator(infer)))
     if mode.rewritten and not mode.literal:
         patches += [(function, "__code__", code) for function in holders.functions if (code := rewritten(function))]
-    with patched([*patches, *sparse.patches()]):
+    with patched([*patches, *sparse.patches(), *number_types()]):
         for holder in holders.all:
             for key, value in holder.read().items():
                 if (new := substitute(value, replacements)) is not value:

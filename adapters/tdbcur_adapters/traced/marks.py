@@ -37,7 +37,7 @@ def iterations(counts: Any, site: str, closure: Any, names: tuple[str, ...]) -> 
     long = type(counts) is range and len(counts) >= LEAST_ITERATIONS
     if long and (paths := _paths()) and recording().size >= LEAST_STATE and paths.may_take_at_once(key):
         return VectorizedLoop(recording(), key, counts).iterations(variables(closure, names))
-    return counts
+    return recording().paced(counts) if long and _paths() else counts
 
 
 def will_assign(closure: Any, names: tuple[str, ...]) -> None:

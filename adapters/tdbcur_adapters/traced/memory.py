@@ -7,7 +7,7 @@ assigning and aliasing are all done by NumPy itself, and only arithmetic makes n
 import hashlib
 import math
 import threading
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
@@ -19,7 +19,7 @@ from tdbcur_adapters.graph.nodes import Array, Gather, Node, Operation, Pointwis
 from tdbcur_adapters.graph.template import Inputs, Template, pruned
 from tdbcur_adapters.traced.example import Example
 from tdbcur_adapters.traced.loops import ROW, ROW_BITS, STALE, Pending
-from tdbcur_adapters.traced.refusal import Place, Refusal, TooLarge, here, refusal
+from tdbcur_adapters.traced.refusal import Place, Refusal, TooLarge, here, located, refusal
 
 MOST_NODES = 20_000
 # Entries that loops over cells may compute in one call: for each unknown, and at least and at most that many in all.
@@ -31,6 +31,8 @@ HELD_EACH, LEAST_HELD = 300, 10**8
 ARRAY_WORK = 20
 # The work of one recording, and of one call of a compiled helper, whose own loops take next to no time.
 MOST_WORK, COMPILED_WORK = 2 * MOST_PENDING, 400_000
+# From this work such a helper is taken to loop over cells, and the rest of each loop is foreseen.
+SLOW_WORK = 20_000
 # The operations that may follow one another in such a helper's loop. Each would be a call of NumPy in every step.
 COMPILED_DEPTH = 200
 # An operation on less than this share of the state may be in a loop over cells. With more, a lattice's fields would be.
@@ -41,6 +43,8 @@ CHAIN = (
     "Patches."
 )
 FEWER = "Take fewer sweeps or substeps in one step, or use Patches."
+LONG_LOOP = "this long loop in a compiled helper, which would be far slower than the helper itself"
+SLOW = "this compiled helper loops over cells, so its recording is slow to make and far slower than the helper."
 HIDDEN_STATE = "hidden state: a value kept from an earlier call"
 HIDDEN = "Put what is carried from step to step in y0, as another field, and take the time from t."
 
@@ -89,13 +93,16 @@ class Recorder:
         self.originals: dict[int, tuple[Array, Array]] = {}  # by id: arrays that were written, and their contents
         self.refused: Refusal | None = None  # kept, since the user's code or a library may swallow it
         self.overwrites: list[tuple[Place | None, str]] = []  # calls that may overwrite an argument
+        self.slow = ""  # a warning of a compiled helper that loops over cells
         self.stepping = False
         self.thread = threading.get_ident()
         self._made: dict[Any, int] = {}  # so that what is computed twice is one node
         self.work = self._operations = self._held = 0
         self._deadline = math.inf  # the work at which a compiled helper has taken too long
+        self._instead: Callable[[], str] | None = None  # gives the remedy for that
 
     def refuse(self, what: str, remedy: str, kind: type[Refusal] = Refusal, place: Place | None = None) -> NoReturn:
+        remedy = self._instead() if self._instead and kind is TooLarge else remedy
         self.refused = self.refused or refusal(place or here(), what, remedy, kind)
         raise Escape(self.refused)
 
@@ -151,20 +158,33 @@ class Recorder:
         """`depth` is the length of the chain of pending operations that leads here."""
         self.work += work
         if self.work > self._deadline or (depth > COMPILED_DEPTH and self._deadline < math.inf):
-            remedy = "Its recording would be far slower than it is. Write it with slices, or use Patches."
-            self.refuse("this long loop in a compiled helper", remedy, TooLarge)
+            self.refuse(LONG_LOOP, "", TooLarge)
         most = min(max(PENDING_EACH * self.size, LEAST_PENDING), MOST_PENDING)
         if len(self.pending) > most or self.work > MOST_WORK:
             self.refuse(f"a loop over more than {most:,} entries", "Write it with slices, or use Patches.", TooLarge)
 
     @contextmanager
-    def hurried(self) -> Iterator[None]:
-        """For the Python function behind a compiled helper."""
-        before, self._deadline = self._deadline, min(self._deadline, self.work + COMPILED_WORK)
+    def hurried(self, instead: Callable[[], str]) -> Iterator[None]:
+        """For the Python function behind a compiled helper. The outermost one sets the limit and the remedy."""
+        if self._instead:
+            yield
+            return
+        start, self._deadline, self._instead = self.work, self.work + COMPILED_WORK, instead
         try:
             yield
+            if self.work - start > SLOW_WORK and not self.slow:
+                self.slow = located(here(), f"{SLOW} {instead()}")
         finally:
-            self._deadline = before
+            self._deadline, self._instead = math.inf, None
+
+    def paced(self, counts: range) -> Iterator[int]:
+        """The iterations of a loop. In a compiled helper, it is refused as soon as it is seen to take too much work."""
+        start = self.work
+        for done, count in enumerate(counts):
+            spent = self.work - start
+            if done > 1 and spent > SLOW_WORK and start + spent * len(counts) / done > self._deadline:
+                self.refuse(LONG_LOOP, "", TooLarge)
+            yield count
 
     def _hold(self, entries: int) -> None:
         self._held += entries

@@ -57,6 +57,7 @@ class Trace:
     guarded: Place | None  # the last line that needed a function of t as a number
     forks: bool  # whether it holds more than one way through a branch
     overwrites: list[tuple[Place | None, str]]  # calls that may overwrite an argument
+    slow: str  # a warning of a compiled helper that loops over cells
     t: float
     seconds: float = 0.0  # that it took to make
     verified: bool = False
@@ -145,6 +146,7 @@ def _attempt(request: TracedCall, example: Example | None, mode: RecordingMode) 
         recorder.guarded,
         paths.forks,
         recorder.overwrites,
+        recorder.slow,
         request.t,
     )
 
@@ -176,7 +178,7 @@ def _once(recorder: Recorder, holders: Holders, request: TracedCall) -> tuple[in
         joined = lifted(result[None])
         node = joined.rows() if hasattr(joined, "rows") else recorder.with_rows(recorder.constant(joined), 1)
     except (Exception, Failed) as error:
-        if paths.loop and not isinstance(recorder.refused, Restart):
+        if paths.loop and not isinstance(recorder.refused, Restart | TooLarge):
             recorder.refused = None
             paths.loop.give_up()
         if not recorder.refused and isinstance(error, TdbCurError):

@@ -16,7 +16,7 @@ from tdbcur_wrap import InputError
 LIBRARIES = {"numpy", "scipy", "numba", "matplotlib", "pandas", "pluggy", "tdbcur_adapters", "tdbcur_wrap"}
 ENTRY = "tdbcur_adapters.traced.adapter"  # the module that calls the user's function
 STANDARD = sysconfig.get_paths()["stdlib"]
-OTHER_ADAPTERS = "For a compiled kernel use Patches, or residual_rows if it is implicit, and for anything else Sealed."
+OTHER_ADAPTERS = "For a compiled step use Opaque, or Patches if it takes any grid, and for a whole run use Sealed."
 OWN_STEP = "a step size that differs by sample"
 SAME_STEP = """All samples must take the same steps. Let the function take one step of the dt that it is given, and pass
 its stability limit as a function:

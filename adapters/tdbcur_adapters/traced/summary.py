@@ -41,6 +41,8 @@ def summary(traces: list[Trace], fields: Fields, count: int, *, implicit: bool) 
 
 def slower_than_plain(traces: list[Trace], calls: list[tuple[float, float]], plain: float, count: int) -> str | None:
     """`plain` is the seconds of one call of the function, and `count` the number of samples."""
+    if slow := max(trace.slow for trace in traces):
+        return slow
     (first, dt), (last, _) = calls[0], calls[-1]
     trace = max(traces, key=lambda each: len(each.result.program.used))
     graph, needed = trace.result.program.graph, _needed_for_some_rows(trace.hoisted.program)

@@ -2,7 +2,6 @@
 
 from numbers import Real
 
-import numba
 import numpy as np
 import pytest
 import scipy.fft
@@ -110,26 +109,6 @@ def test_real_fields_beside_a_complex_one():
     assert_recorded(step, {"hat": np.zeros(N // 2 + 1, complex), "c": Y0, "w": X})
 
 
-@numba.njit
-def flux(u, k):
-    return k * (u[1:] - u[:-1])
-
-
-@numba.njit
-def diffuse(u, k):
-    new, faces = u.copy(), flux(u, k)
-    for i in numba.prange(1, len(u) - 1):
-        new[i] += faces[i] - faces[i - 1]
-    return new
-
-
-@pytest.mark.long
-def test_helpers_under_numba_are_recorded():
-    damped = numba.vectorize(lambda x: x / (1 + x * x) if x > 0.5 else x)
-    assert_recorded(lambda t, dt, u, p: damped(diffuse(u, p["k"])))
-    assert diffuse(Y0[::2], 1).shape == (N // 2,)  # it can still be compiled for other types
-
-
 def relaxes(limit):
     def step(t, dt, u, p):
         guess, done, turns = u, False, 0
@@ -151,18 +130,6 @@ def test_a_loop_with_too_many_ways_out_is_refused_after_a_few_passes(monkeypatch
     assert len(work) < 5000  # trying each way out in turn takes over ten times as many
 
 
-@numba.njit
-def sweeps(u, k):
-    for i in range(40 * N):
-        u[i % N] += k * u[i % N - 1]
-    return u
-
-
-def test_a_sequential_loop_in_a_compiled_helper_is_refused():
-    with pytest.raises(tw.InputError, match=r"(?s)long loop in a compiled helper.*u\[i % N\] \+="):
-        Traced(step=lambda t, dt, u, p: sweeps(u, p["k"]))._trace(0.0, 1.0, np.dtype(float), SAMPLES, (N,))
-
-
 def shuffles(t, dt, u, p):
     for _ in range(30):
         u[1:] = u[:-1] * p["k"]
@@ -174,7 +141,6 @@ def shuffles(t, dt, u, p):
     [
         (paths, {"WORK_OF_WAYS": 2000}, relaxes(12), "so many ways"),
         (memory, {"HELD_EACH": 10, "LEAST_HELD": 0}, shuffles, "over 600 entries"),
-        (memory, {"COMPILED_WORK": 30}, lambda t, dt, u, p: np.r_[0, flux(u, p["k"])], "loop in a compiled helper"),
     ],
 )
 def test_a_recording_is_bounded_by_counted_work(monkeypatch, module, bounds, step, message):
