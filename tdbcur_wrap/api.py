@@ -39,6 +39,7 @@ def solve(
     on_failure: str = "raise",
     relative_to: str | None = None,
     missing: float | None = None,
+    observe: Any = None,
 ) -> Solution:
     """Run `solver` for every sample, by advancing a few samples and a few rows.
 
@@ -99,6 +100,10 @@ def solve(
         judged by its state.
     missing : float, optional
         The number, or NaN, that marks cells with no data. They stay out of every norm, and statistics are NaN there.
+    observe : array of shape (m,), matrix of shape (m, n), or dict of those by field, optional
+        Cells by their flat indices, or linear functionals as the rows of a sparse or dense matrix. Each gives a
+        *series* in `Solution.observations`, at every step and for every sample, and `tol` holds for each series too. A
+        sealed solver is observed at the kept times, and at steps of `dt` if that is given.
 
     Returns
     -------
@@ -156,6 +161,7 @@ def solve_full(
     weights: Any = None,
     on_failure: str = "raise",
     missing: float | None = None,
+    observe: Any = None,
 ) -> Solution:
     """Run every sample, and keep all n × s values. This is the full-order model that `tol` is measured against.
 
@@ -163,7 +169,7 @@ def solve_full(
     ----------
     solver, t_span, y0, samples, dt, t_eval, scheme, workers, executor, checkpoint, progress, weights, on_failure
         As for `solve`. Of the hooks, only the column hook is needed.
-    missing : float, optional
+    missing, observe
         As for `solve`.
     tol : float, optional
         Only for `dt="auto"`, where it bounds the error of time stepping.

@@ -36,6 +36,14 @@ class MissingNameError(TdbCurError, KeyError):
         return str(self.args[0])  # KeyError would print the message in quotes
 
 
+class ObservationError(InputError):
+    """`observe` does not fit the state. That is no fault of the sample whose run has shown it."""
+
+
+class NotObserved(InputError, AttributeError):
+    """A solution has no observations. To `hasattr` and to debuggers, it has no such member."""
+
+
 class HookError(TdbCurError):
     """A solver's hooks are missing, wrongly declared, or disagree with each other."""
 
@@ -95,6 +103,13 @@ class NoLowRank(Exception):
 
 class OtherRows(Exception):
     """The other kind of explicit rows looks cheaper. It never reaches the user."""
+
+
+class SeriesMissed(Exception):
+    """The observed series of this `name` is set to have `excess` times the error allowed. It never reaches the user."""
+
+    def __init__(self, name: str, excess: float) -> None:
+        self.name, self.excess = name, excess
 
 
 class MovingMarker(Exception):

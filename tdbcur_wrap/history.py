@@ -202,6 +202,7 @@ class Saved:
     relaxed: bool = False  # whether the default bound on the error over the spread has been dropped
     tried: tuple[str, ...] = ()  # the kinds of rows, of which the last is in use
     failed: tuple[str, ...] = ()  # those of them that gave up
+    tightening: float = 1.0  # what the state's `tol` is multiplied by, for the sake of the observations
 
 
 def _thinned(points: tuple[RestorePoint, ...], most: int) -> tuple[RestorePoint, ...]:

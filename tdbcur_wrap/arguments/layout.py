@@ -107,11 +107,13 @@ class Layout:
         return Layout(shapes) if levels > 1 else self
 
     def describe(self, row: int) -> str:
-        for (name, shape), rows in zip(self.shapes.items(), self.slices, strict=True):
-            if row < rows.stop and (name is not None or len(shape) > 1):
-                place = ", ".join(str(i) for i in np.unravel_index(row - rows.start, shape))
-                return f"row {row} ({name or 'y'}[{place}])"
-        return f"row {row}"
+        plain = row >= self.size or len(self.shapes.get(None, (0, 0))) <= 1
+        return f"row {row}" if plain else f"row {row} ({self.cell(row)})"
+
+    def cell(self, row: int) -> str:
+        fields = zip(self.shapes.items(), self.slices, strict=True)
+        (name, shape), rows = next(each for each in fields if row < each[1].stop)
+        return f"{name or 'y'}[{', '.join(str(i) for i in np.unravel_index(row - rows.start, shape))}]"
 
     def spread(self, per_field: Array) -> Array:
         """One value for each field, repeated over its rows: (n, 1)."""

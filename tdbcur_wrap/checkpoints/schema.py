@@ -25,6 +25,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "spread_bound_dropped": "relaxed",
         "rows_tried": "tried",
         "rows_failed": "failed",
+        "tol_factor": "tightening",
     },
     History: {
         "restore_points": "points",
@@ -93,6 +94,7 @@ SINCE_FORMAT_3 = {
     "halved_until",
     "rows_tried",
     "rows_failed",
+    "tol_factor",
 }
 # The type of the record, or of each record, under a name.
 NESTED = {
@@ -111,12 +113,22 @@ def encode(saved: Saved, setup: Setup) -> Record:
     times = [point.t for point in saved.history.points] if saved.history else []
     held = [(t, setup.runs.states[t]) for t in times if setup.runs.states.get(t)]
     runs = [{"time": t, "samples": tuple(each), "states": np.stack([*each.values()], axis=1)} for t, each in held]
-    return {"run": _record(saved), "full_runs": tuple(runs)}
+    record = {"run": _record(saved), "full_runs": tuple(runs)}
+    if setup.observed:
+        steps = setup.clock.position(times[-1]) if times else None
+        values = setup.observed.values
+        record["observations"] = (
+            values[..., : 0 if saved.done is None else saved.done.shape[2]] if steps is None else values[: steps + 1]
+        )
+    return record
 
 
 def decode(record: Record, setup: Setup) -> Saved:
     for each in record["full_runs"]:
         setup.runs.put(each["samples"], each["time"], each["states"])
+    if setup.observed:
+        values = record["observations"]
+        setup.observed.values[: len(values), :, : values.shape[2]] = values
     saved: Saved = _built(Saved, record["run"])
     return saved
 

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import Step
-from tdbcur_wrap.base.arrays import TINY
+from tdbcur_wrap.base.arrays import TINY, Array, Index
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.estimators.jumps import run_those_near_a_jump
 from tdbcur_wrap.estimators.rare import rare_samples, unrepresented
+from tdbcur_wrap.estimators.series import Series
 from tdbcur_wrap.estimators.validation import Unchecked
 from tdbcur_wrap.history import History, Measure, Outlook, Shortfall, Window
 from tdbcur_wrap.methods.projected.columns import TooLong, Track
@@ -55,7 +56,7 @@ class HeldOut(Unchecked):
         return history, replace(measure, blamed=measure.blamed + tuple(rare) * wrong_before, outlook=found)
 
 
-def tested(require_gain: RequireGain, draft: Draft) -> tuple[Shortfall | None, list[int]]:
+def tested(require_gain: RequireGain, series: Series | None, draft: Draft) -> tuple[Shortfall | None, list[int]]:
     """The `Test` of an implicit window, in the plan's norm. The cheapest tests come first."""
     plan, basis, snapshots, unit = draft.plan, draft.basis, draft.snapshots, draft.strictness
     columns = samples_of(tracks := snapshots.tracks)
@@ -73,12 +74,27 @@ def tested(require_gain: RequireGain, draft: Draft) -> tuple[Shortfall | None, l
     if not error <= SLACK * plan.accuracy:
         inside = _error(draft, tracks) if held else np.inf
         return replace(found, reached=SLACK * plan.accuracy / error, inside=inside), []
+    if series:
+        _require_series(series, draft, held)
     rare, complete = rare_samples(draft)
     if not complete:
         return replace(found, missed=tuple(rare)), []
     if not run_those_near_a_jump(draft, error):
         return replace(found, reached=0.5), []
     return None, rare
+
+
+def _require_series(series: Series, draft: Draft, held: list[Track]) -> None:
+    setup, gauge, samples = draft.setup, draft.gauge(draft.basis), np.array(samples_of(held), np.intp)
+    observed, stages = setup.observed, setup.stepper.stages
+    assert observed
+
+    def predict(some: Index) -> Array:
+        states = draft.reduced.march(setup.stepper, draft.left @ draft.start.Y[some].T, draft.steps, some)[0]
+        return np.array([gauge @ each for each in states[1:]])
+
+    truth = np.array([observed.of(track.states[stages::stages].T) for track in held]).T
+    series.require_draft(draft.steps, predict, samples, truth)
 
 
 def _error(draft: Draft, tracks: list[Track]) -> float:

@@ -36,7 +36,7 @@ class Reference(Unchecked):
 
     def __init__(self, method: type[CoupledMethod], setup: Setup, count: int, seed: int, tol: float) -> None:
         super().__init__(setup)
-        self._method, self._tol = method(Classic(), setup.stepper), tol
+        self._method, self._tol = method(Classic(), setup.stepper, lambda step, state: self.see(step, state)), tol
         self.side_columns = min(count, setup.model.samples.count)
         groups = np.array_split(np.arange(setup.model.samples.count), self.side_columns)
         self._groups = [np.random.default_rng([seed, i]).permutation(group) for i, group in enumerate(groups)]

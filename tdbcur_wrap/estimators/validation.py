@@ -14,6 +14,7 @@ Error that is made in one window is measured by *spot checks*: samples that take
 state. Their distance from the span of the columns calls for more rank, and the rest of their error for more rows.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -115,6 +116,8 @@ class Unchecked:
     """The estimator of `witnesses=0`."""
 
     side_columns = 0
+    # An estimator that makes a run of its own shows it here, step by step.
+    see: Callable[[Step, Factors], None] = staticmethod(lambda step, state: None)
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self._layout = setup, setup.model.layout

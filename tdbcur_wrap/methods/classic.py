@@ -1,5 +1,6 @@
 """Algorithm 1 of Donello et al.: choose rows and columns, advance them and rebuild, at every step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -86,6 +87,7 @@ class Classic:
 class ClassicMethod:
     options: Classic
     stepper: Stepper
+    see: Callable[[Step, Factors], None] = lambda step, state: None  # is shown the ensemble after each step
 
     def longest_window(self, rank: int) -> int:
         return STRIDE
@@ -100,6 +102,7 @@ class ClassicMethod:
                 plan = replace(plan, rank=plan.rank + 1)
                 advanced = self._step(state, plan, step, audited=False)
             state, row_residual = advanced.state, row_residual + advanced.row_residual
+            self.see(step, state)
         return replace(advanced, row_residual=row_residual)
 
     def _next_rank(self, state: Factors) -> int:

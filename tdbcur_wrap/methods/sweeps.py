@@ -1,5 +1,6 @@
 """The two halves of an advance: a few samples on all rows, and all samples on a few rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -14,6 +15,7 @@ from tdbcur_wrap.models.model import Model
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
 from tdbcur_wrap.parallel.shared_memory import SharedMemory
 from tdbcur_wrap.sampling.samples import Batch, runs
+from tdbcur_wrap.stepping.rows import Filled
 from tdbcur_wrap.stepping.stepper import Stepper
 
 # Bytes in one block of samples, and the fewest samples in it. Larger blocks leave the cache, and smaller ones pay more
@@ -85,6 +87,19 @@ def sweep_rows(stepper: Stepper, state: Factors, rows: Index, steps: list[Step],
     return joined(pool.over(_advance_rows, samples, state.Y.T, state.left(rows), steps, rule, parts=parts))
 
 
+def sweep_rows_observing(
+    stepper: Stepper, state: Factors, steps: list[Step], rule: Filled, gauges: Array, into: Array
+) -> Array:
+    """`sweep_rows`, which also puts each step's own of the `gauges` (steps, m, rows) times the rows `into` an array."""
+    pool, samples = stepper.pool, np.arange(len(state.Y))
+    given = state.left(rule.patch.rows), steps, rule, gauges
+    rows, seen = zip(
+        *pool.over(_observe_rows, samples, state.Y.T, *given, parts=row_parts(pool, len(samples))), strict=True
+    )
+    np.concatenate(seen, axis=2, out=into)
+    return joined(rows)
+
+
 def row_parts(pool: InProcess, samples: int) -> int:
     return pool.count * max(1, min(samples // (pool.count * LEAST_PART), MOST_PARTS))
 
@@ -129,9 +144,29 @@ def _advance_rows(
     stepper: Stepper, samples: Index, right: Array, left: Array, steps: list[Step], rule: RowRule
 ) -> Array:
     """`samples` are consecutive, and their rows start as `left @ right`."""
-    model, first = stepper.model, int(samples[0])
-    advanced = np.empty((len(left), len(samples)), model.dtype)
-    for block in runs(len(samples), max(LEAST_BLOCK, BLOCK_BYTES // (rule.height(model) * advanced.itemsize)), WIDTH):
-        batch = model.samples.batch(slice(first + block.start, first + block.stop))
+    advanced = np.empty((len(left), len(samples)), stepper.model.dtype)
+    for block, batch in _blocks(stepper.model, samples, rule):
         advanced[:, block] = rule.march(stepper, left @ right[:, block], steps, batch)
     return advanced
+
+
+def _observe_rows(
+    stepper: Stepper, samples: Index, right: Array, left: Array, steps: list[Step], rule: Filled, gauges: Array
+) -> tuple[Array, Array]:
+    advanced, stages = np.empty((len(left), len(samples)), stepper.model.dtype), stepper.stages
+    seen = np.empty((*gauges.shape[:2], len(samples)), gauges.dtype)
+    calls = [slice(i * stages, (i + 1) * stages) for i in range(len(steps))]
+    rules = [Filled(replace(rule.patch, guidance=rule.patch.guidance[own]), rule.weights[own]) for own in calls]
+    for block, batch in _blocks(stepper.model, samples, rule):
+        values = left @ right[:, block]
+        for i, step in enumerate(steps):
+            values = rules[i].march(stepper, values, [step], batch).copy()
+            seen[i, :, block] = gauges[i] @ values
+        advanced[:, block] = values
+    return advanced, seen
+
+
+def _blocks(model: Model, samples: Index, rule: RowRule) -> Iterator[tuple[slice, Batch]]:
+    first, size = int(samples[0]), max(LEAST_BLOCK, BLOCK_BYTES // (rule.height(model) * model.dtype.itemsize))
+    for block in runs(len(samples), size, WIDTH):
+        yield block, model.samples.batch(slice(first + block.start, first + block.stop))

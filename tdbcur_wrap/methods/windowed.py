@@ -21,9 +21,10 @@ from tdbcur_wrap.linalg.factors import Factors, orthonormal, rank_for, scaled
 from tdbcur_wrap.linalg.selection import inverse_norm, select
 from tdbcur_wrap.methods.jumps import jumps_stay_small
 from tdbcur_wrap.methods.own_code import OwnCode
-from tdbcur_wrap.methods.sweeps import ColumnSweep, sweep_columns, sweep_rows
+from tdbcur_wrap.methods.sweeps import ColumnSweep, sweep_columns, sweep_rows, sweep_rows_observing
 from tdbcur_wrap.models.checks.agreement import audit
 from tdbcur_wrap.parallel.backends import Crash
+from tdbcur_wrap.stepping.observed import Observed
 from tdbcur_wrap.stepping.rows import Filled
 from tdbcur_wrap.stepping.stepper import Stepper
 
@@ -75,6 +76,7 @@ class WindowedMethod:
     options: Windowed
     stepper: Stepper
     own_code: OwnCode
+    observed: Observed | None = None
 
     def longest_window(self, rank: int) -> int:
         model = self.stepper.model
@@ -109,8 +111,24 @@ class WindowedMethod:
         weights = fit(columns.history.take(patch.support, axis=1), patch.own, scale[patch.support])
         if jumps_stay_small(model, patch, columns.samples[0], columns.final[:, :1], scale, steps):
             weights[:, patch.own] = np.eye(len(patch.own))
-        rows = sweep_rows(self.stepper, state, patch.rows, steps, Filled(patch, weights))
+        if self.observed:
+            rows = self._observing(self.observed, state, columns, steps, Filled(patch, weights), scale)
+        else:
+            rows = sweep_rows(self.stepper, state, patch.rows, steps, Filled(patch, weights))
         return rebuild(basis, columns.samples, patch.rows, rows, scale)
+
+    def _observing(
+        self, observed: Observed, state: Factors, columns: ColumnSweep, steps: list[Step], rule: Filled, scale: Array
+    ) -> Array:
+        """`sweep_rows`. After each step the observations are filled in from the rows, as their halo is."""
+        rows, stages, cells = rule.patch.rows, self.stepper.stages, np.unique(observed.matrix.indices)
+        both = np.concatenate([rows, cells])
+        ends = np.concatenate([columns.history.take(both, axis=1)[stages::stages], columns.final[None, both]])
+        read = observed.matrix[:, cells]
+        known = np.array([np.vstack([each[: len(rows)], read @ each[len(rows) :]]) for each in ends])
+        units = np.vstack([scale[rows], np.zeros((read.shape[0], 1))])  # the series have no say in what is round-off
+        gauges = fill_weights(known, np.arange(len(rows)), units)[:, len(rows) :]
+        return sweep_rows_observing(self.stepper, state, steps, rule, gauges, observed.after(steps))
 
     def _outrun(self, start: Factors, columns: ColumnSweep, basis: Array, rows: Index) -> bool:
         """Whether the solution moves so far that `rows`, chosen for the end, cannot see how it sets off."""

@@ -46,6 +46,7 @@ def solved(request: Request) -> Solution:
         more = (file := Checkpoint(request.checkpoint)).pilots
     options: dict[str, Any] = {"tol": request.settings.tol or DEFAULT_TOL, "missing": request.missing}
     options["relative_to"] = "state" if file and file.predates_spread else request.settings.relative_to
+    options["observer"] = request.observer
     probe = request.missing is not None
     with run_conditions(), watching(problem.solver), showing_progress(request.progress) as show:
         while True:
@@ -81,7 +82,7 @@ def completed(problem: Problem, t_eval: Any) -> tuple[Problem, Any]:
         raise InputError("samples is missing. Pass samples=: a dict of arrays with one entry for each sample.")
     solver = built(problem.solver)
     names = ("t_span", "y0", "dt") if kind_of(solver).takes_steps else ("t_span",)
-    own = {name: getattr(solver, name, None) for name in names if getattr(problem, name) is None}
+    own: dict[str, Any] = {name: getattr(solver, name, None) for name in names if getattr(problem, name) is None}
     problem = replace(problem, solver=solver, **own)
     for name in ("t_span", "y0"):
         if name in own and own[name] is None:
@@ -100,7 +101,7 @@ def set_up(problem: Problem, t_eval: Any, scheme: Any, weights: Any = None, **op
     """`options` are those of `make_setup`."""
     if kind_of(problem.solver).takes_steps:
         return make_setup(problem, t_eval, scheme, weights=weights, **options)
-    return sealed_setup(problem, t_eval, weights, options.get("missing"))
+    return sealed_setup(problem, t_eval, weights, options.get("missing"), options.get("observer"))
 
 
 def _without_rows(solver: Any, route: Route, seen: str) -> Route:

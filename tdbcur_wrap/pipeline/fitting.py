@@ -97,7 +97,10 @@ class Fitting:
     def _drops_the_spread(self, fit: Fit) -> bool:
         """Whether the default bound on the spread is all that is lacking, and looks set to take every sample."""
         tol, count = self._tol or 0, len(fit.chosen)
-        if self._run.settings.relative_to or not fit.errors.max() <= LIMIT * tol < fit.judged.max():
+        if (
+            self._run.settings.relative_to
+            or not fit.series_errors[0].max(initial=fit.errors.max()) <= LIMIT * tol < fit.judged.max()
+        ):
             return False
         room = min(fit.left - LAST_FEW * self._store.samples.count, MOST_RUNS - count)
         return bool(self._exhausted(fit)) or (count >= TRIAL and fit.runs_to(tol) > room)
@@ -135,4 +138,5 @@ class Fitting:
             self._store,
             tested=fit.tested(factors[-1]),
             dropped=dropped,
+            series_errors=fit.series_errors if settings.witnesses else np.nan,
         )

@@ -1,7 +1,7 @@
 """The method, the estimator and the controller that serve each kind of rows, and the choice between two kinds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from tdbcur_wrap.controllers.step_cost import MANY_INPUTS, StepCost
 from tdbcur_wrap.controllers.tolerance import Tolerance
 from tdbcur_wrap.estimators.held_out import HeldOut, Test, tested
 from tdbcur_wrap.estimators.reference import Reference
+from tdbcur_wrap.estimators.series import Series
 from tdbcur_wrap.estimators.trial import tried
 from tdbcur_wrap.estimators.validation import BY_OWN_CODE, Unchecked, Validation, validation_for
 from tdbcur_wrap.loop import Loop, Method
@@ -46,6 +47,7 @@ class Attempt(NamedTuple):
     tol: float
     rival: bool  # whether other rows may yet take over
     second: bool  # whether other rows have failed
+    series: Series | None
 
 
 Budget = Callable[[Attempt], tuple[Cost, Test | None]]
@@ -66,7 +68,10 @@ class Recipe:
 
 
 def _stepwise(method: type[ClassicMethod], estimator: Callable[..., Unchecked]) -> Recipe:
-    return Recipe(lambda options, setup, _: method(options, setup.stepper), estimator, Classic)
+    def make(options: Classic, setup: Setup, _: Settings) -> Method:
+        return method(options, setup.stepper, setup.observed.see) if setup.observed else method(options, setup.stepper)
+
+    return Recipe(make, estimator, Classic)
 
 
 def _implicit(reduce: Callable[[rows.Bases], rows.Rows]) -> Recipe:
@@ -74,7 +79,7 @@ def _implicit(reduce: Callable[[rows.Bases], rows.Rows]) -> Recipe:
 
     def budget(attempt: Attempt) -> tuple[Cost, Test]:
         return Cost(attempt.setup, attempt.side_columns + DRAFT_COLUMNS, 2), partial(
-            tested, DraftCost(attempt.setup).require_gain
+            tested, DraftCost(attempt.setup).require_gain, attempt.series
         )
 
     def method(options: Windowed, setup: Setup, settings: Settings) -> Method:
@@ -103,7 +108,8 @@ _without_spot_checks = partial(Validation, spot_checks=False)
 # A kind of solver names those that can serve it, in its `methods`.
 RECIPES = {
     "windowed": Recipe(
-        lambda options, setup, _: WindowedMethod(options, setup.stepper, OwnCode(setup)), budget=_of_interpolation
+        lambda options, setup, _: WindowedMethod(options, setup.stepper, OwnCode(setup), setup.observed),
+        budget=_of_interpolation,
     ),
     "classic": _stepwise(ClassicMethod, Validation),
     "coupled": _stepwise(CoupledMethod, partial(Reference, CoupledMethod)),
@@ -117,14 +123,28 @@ RECIPES = {
 }
 
 
-def make_loop(setup: Setup, recipe: Recipe, settings: Settings, norm: ErrorNorm, *, rival: bool, second: bool) -> Loop:
-    """`rival` and `second` are as in `Attempt`."""
-    options, tol, witnesses = settings.options, settings.tol_left(setup.tol_used), settings.witnesses
+def make_loop(
+    setup: Setup,
+    recipe: Recipe,
+    settings: Settings,
+    norm: ErrorNorm,
+    series: Series | None,
+    tightening: float,
+    *,
+    rival: bool,
+    second: bool,
+) -> Loop:
+    """The state is held within `tol` times the `tightening`. `rival` and `second` are as in `Attempt`."""
+    options, witnesses = settings.options, settings.witnesses
+    tol = (settings.tol_left(setup.tol_used) or 0) * tightening
     method = recipe.method(options, setup, settings)
-    estimator = recipe.estimator(setup, witnesses, settings.seed, tol or 0) if witnesses else Unchecked(setup)
+    estimator = recipe.estimator(setup, witnesses, settings.seed, tol) if witnesses else Unchecked(setup)
+    if series:
+        series.norm, estimator.see = norm, series.see_reference
+        norm = replace(norm, tol=norm.tol * tightening)
     if not tol:
         return Loop(setup, method, estimator, FixedRank(setup, settings.rank, options.extra_rows, settings.thresholds))
-    cost, test = recipe.budget(Attempt(setup, estimator.side_columns, tol, rival, second))
+    cost, test = recipe.budget(Attempt(setup, estimator.side_columns, tol, rival, second, series))
     steering = recipe.steering(setup.clock, tol, options.extra_rows, method.longest_window(1), norm)
     estimator = HeldOut(setup, estimator, LIMIT * tol, test) if test else estimator
     return Loop(setup, method, estimator, Tolerance(steering, cost))

@@ -8,6 +8,7 @@ import numpy as np
 
 from tdbcur_wrap.arguments.error_norm import CHOICES, ErrorNorm, error_norm
 from tdbcur_wrap.arguments.markers import checked_missing
+from tdbcur_wrap.arguments.observer import Observer, make_observer
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.base.values import positive_number, whole_number
 from tdbcur_wrap.errors import InputError, suggest
@@ -62,6 +63,7 @@ class Request:
     progress: Any
     on_failure: Any
     missing: float | None
+    observer: Observer | None
     started: float = field(default_factory=lambda: time.perf_counter())
 
     def __post_init__(self) -> None:
@@ -84,7 +86,8 @@ def make_request(*, full: bool = False, **given: Any) -> Request:
     else:
         settings = make_settings(**taken("method", "tol", "rank", "witnesses", "seed", "relative_to"))
     problem, missing = Problem(**taken("solver", "t_span", "y0", "samples", "dt")), given.pop("missing")
-    return Request(problem=problem, settings=settings, missing=checked_missing(missing), **given)
+    observer = None if (observe := given.pop("observe")) is None else make_observer(observe)
+    return Request(problem=problem, settings=settings, missing=checked_missing(missing), observer=observer, **given)
 
 
 def make_settings(method: Any, tol: Any, rank: Any, witnesses: Any, seed: Any, relative_to: Any = None) -> Settings:

@@ -24,6 +24,7 @@ from tdbcur_wrap.models.kinds.sealed import COARSE, FINE
 from tdbcur_wrap.pipeline.progress import Progress
 from tdbcur_wrap.pipeline.request import Request
 from tdbcur_wrap.results.lowrank import ALL, FullRank, LowRank, pieces
+from tdbcur_wrap.results.observations import Observations
 from tdbcur_wrap.results.record import Course, Stats
 from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.stepping.sealed import Source
@@ -55,6 +56,7 @@ class Answer:
     choice: str = ""
     tested: tuple[Array, Array] | None = None  # some samples at the last time, (n, k): as run, and as predicted
     dropped: bool = False  # whether the default bound on the error over the spread was
+    series_errors: Array | float = 0.0  # as in `Observations`
 
     def explained(self, reason: str) -> "Answer":
         return replace(self, choice=f"auto chose {self.method}, as {reason}".rstrip("."))
@@ -199,13 +201,22 @@ class Run:
         # The error of the time stepping is known only for the worst field, so the solution then bounds the sum.
         over_spread = np.where(errors == answer.errors, answer.over_spread, np.nan)
         given = dict(samples.values), settings, states, answer.course, samples.weights, failed, over_spread
-        solution = Solution(answer.t, errors, stats, *given)
+        solution = Solution(answer.t, errors, stats, *given, self._observations(answer, failed) if finished else None)
         if finished and answer.method != "full":
             self._warn_unless_vouched_for(errors.max())
             self._warn_of_spread(answer)
             if answer.tested and self.settings.tol:
                 warn_of_small_rows(states[-1]._layout, *answer.tested, self.settings.tol, self.settings.norm)
         return solution
+
+    def _observations(self, answer: Answer, failed: Array) -> Observations | None:
+        if not (seen := self.source.observed):
+            return None
+        layout = answer.states[-1]._layout
+        seen.observer.require_data(layout, np.any([each._layout.unused_flags[:, 0] for each in answer.states], axis=0))
+        seen.values[..., failed] = np.nan
+        errors = np.broadcast_to(answer.series_errors, (2, len(seen.names))).copy()
+        return Observations(seen.times, seen.values, seen.names, errors, seen.observer.digest)
 
     def _warn_of_spread(self, answer: Answer) -> None:
         tol, relative_to, worst = self.settings.tol, self.settings.relative_to, float(answer.over_spread.max())

@@ -10,7 +10,8 @@ from tdbcur_wrap.arguments.error_norm import STATE
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, require_room
-from tdbcur_wrap.errors import InputError, NoLowRank, OtherRows
+from tdbcur_wrap.errors import InputError, NoLowRank, OtherRows, SeriesMissed
+from tdbcur_wrap.estimators.series import Series
 from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
 from tdbcur_wrap.linalg.cur import Rebuilt
@@ -19,6 +20,7 @@ from tdbcur_wrap.loop import Loop
 from tdbcur_wrap.models.initial import newest
 from tdbcur_wrap.models.unused import require_no_marker
 from tdbcur_wrap.pipeline.causes import cause, strictness
+from tdbcur_wrap.pipeline.observing import make_series, tightened
 from tdbcur_wrap.pipeline.recipes import RECIPES, choices, make_loop
 from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
@@ -35,6 +37,9 @@ BINDING = 0.7
 REVIEWED = 500
 # Samples that are searched for new no-data markers after each window.
 MARKER_SAMPLES = 2
+TOO_SMALL = "It may be too small, or vary too little, beside the rest of the state."
+# The times in a run at which the error of the observations so far is looked at.
+SERIES_LOOKS = 8
 REMEDY = "Loosen tol, shorten t_span, narrow the parameters' range, give rank=, or call solve_full on fewer samples."
 
 
@@ -82,64 +87,89 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
     if not run.latest.tried:  # a checkpoint of format 2 knew only one kind
         run.latest = replace(run.latest, tried=(setup.model.methods[asked] if run.latest.history else names[0],))
     refusals = []  # one for each kind of rows that gave up, with the time that it had reached
+    series, method = make_series(setup, settings), None
     while True:
         relaxed, tried, failed = run.latest.relaxed, run.latest.tried, run.latest.failed
+        afresh = partial(Saved, relaxed=relaxed, tightening=run.latest.tightening)
         other = next((each for each in names if each not in (tried[-1], *failed)), None)
         rival = bool(other) and (len(tried) == 1 or (len(tried) == 2 and not RECIPES[tried[-1]].quick))
         turn = {"rival": rival, "second": bool(failed)}
-        loop = make_loop(setup, RECIPES[tried[-1]], settings, STATE if relaxed else settings.norm, **turn)
+        norm = STATE if relaxed else settings.norm
+        loop = make_loop(setup, RECIPES[tried[-1]], settings, norm, series, run.latest.tightening, **turn)
+        loop, method, missed = replace(loop, method=method or loop.method), None, ""
         try:
-            history = _run_loop(run, loop)
+            history = _run_loop(run, loop, series)
+            series_errors = series.errors(history.suspects) if series else np.nan
         except OtherRows:
-            run.latest = Saved(relaxed=relaxed, tried=(*tried, str(other)))
+            run.latest = afresh(tried=(*tried, str(other)))
             continue
+        except SeriesMissed as error:
+            if factor := tightened(setup, tol, run.latest.tightening, error):
+                run.latest, method = (
+                    afresh(tried=tried, failed=failed, tightening=factor),
+                    loop.method,
+                )  # and its columns
+                continue
+            exhausted, reached, missed = NoLowRank(setup.full_rank), None, error.name
         except NoLowRank as error:
             exhausted, reached = error.with_traceback(None), run.latest.history
         else:
             answer = _answer(setup, settings, history, history.kept)
-            return replace(answer, dropped=relaxed, tested=_tested(setup, settings, history.kept[-1]))
+            tested = _tested(setup, settings, history.kept[-1])
+            return replace(answer, dropped=relaxed, tested=tested, series_errors=series_errors)
         if fits and setup.full_rank <= SMALL_ENSEMBLE:
             return run.fall_back("")
         other = other if reached else None  # if y0 has no low rank, no rows will help
         if other and exhausted.unstable:
-            run.latest = Saved(relaxed=relaxed, tried=(*tried, other), failed=(*failed, tried[-1]))
+            run.latest = afresh(tried=(*tried, other), failed=(*failed, tried[-1]))
             continue
-        if not (relaxed or settings.relative_to) and strictness(setup, settings.norm, reached) < (
-            BINDING if fits else 1
-        ):
+        if not (relaxed or settings.relative_to) and min(
+            strictness(setup, settings.norm, reached), series.strictness if series else 1
+        ) < (BINDING if fits else 1):
             run.latest = Saved(relaxed=True, tried=tried, failed=failed)
             continue
         t, so_far = (
             reached.now.t if reached else setup.clock.start,
             _so_far(loop, settings, reached) if reached and not fits else None,
         )
-        reason, rows_at_fault = cause(setup, tol, settings.norm if settings.relative_to else STATE, exhausted, t)
+        if missed:
+            reason, rows_at_fault = f"The series {missed} misses tol = {tol:g} at any rank. {TOO_SMALL}", False
+        else:
+            own = tol * run.latest.tightening
+            reason, rows_at_fault = cause(setup, own, settings.norm if settings.relative_to else STATE, exhausted, t)
+            reason = f"The observed series need the state to within {own:.1e}. {reason}" if own < tol else reason
         if not fits:
             refusals.append((t, partial(run.out_of_reach, reason, REMEDY, so_far, t, exhausted.rank)))
         if not other or (fits and not rows_at_fault):
             break
-        run.latest = Saved(relaxed=relaxed, tried=(*tried, other), failed=(*failed, tried[-1]))
+        run.latest = afresh(tried=(*tried, other), failed=(*failed, tried[-1]))
     if not fits:
         raise max(refusals, key=lambda each: each[0])[1]()
     setup.runs.task = march_quickly if RECIPES[tried[-1]].quick else setup.runs.task
     return run.fall_back(reason)
 
 
-def _run_loop(run: Run, loop: Loop) -> History:
+def _run_loop(run: Run, loop: Loop, series: Series | None) -> History:
     setup, clock = run.setup, run.setup.clock
 
     def report(history: History) -> None:
         now = history.now
         _review_markers(setup, now.t)
         _review_steps(setup, run.latest.history or history, history)
+        before = (run.latest.history or history).now.t
+        if series and np.ptp([SERIES_LOOKS * clock.position(t) // max(clock.total, 1) for t in (before, now.t)]):
+            series.require_so_far(now.t)
         note = f"t = {now.t:.4g}, rank {now.state.rank}"
         run.report(
             replace(run.latest, history=history, control=loop.controller.state), clock.share(clock.start, now.t), note
         )
 
     loop.controller.state = run.latest.control or loop.controller.state
+    history = run.latest.history or loop.start()
+    if setup.observed and not run.latest.history:
+        setup.observed.values[0] = setup.y0.project(setup.observed.matrix)
     with run.saving():
-        return loop.run(run.latest.history or loop.start(), report)
+        return loop.run(history, report)
 
 
 def _tested(setup: Setup, settings: Settings, kept: Kept) -> tuple[Array, Array] | None:

@@ -43,6 +43,13 @@ def to_dataset(solution: Record, coords: Any, quantiles: Any, sobol: bool) -> An
             axes = "time", *filter(None, [leading]), *dimensions[name]
             values = np.array([each[statistic][2][name] for each in times])
             variables[variable_name(statistic, name, i)] = axes, values, {} if name is None else {"field": name}
+    if seen := solution._observed:
+        own = {"observation_time": seen.times, "series": list(seen.names), "sample": np.arange(seen.values.shape[2])}
+        if clashes := own.keys() & coordinates.keys():
+            raise InputError(f"coords has {min(clashes)!r}, which is a dimension of the observations. Choose another.")
+        coordinates |= own
+        variables["observations"] = tuple(own), seen.values
+        variables["observation_error"] = "series", solution.observation_errors.copy()
     if clashes := variables.keys() & coordinates.keys():
         raise InputError(f"coords has {min(clashes)!r}, which is the name of a statistic. Choose another.")
     return xarray.Dataset(variables, {"time": solution.t} | coordinates)

@@ -14,6 +14,7 @@ from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.lowrank import LowRank, fields_of, shaped
+from tdbcur_wrap.results.observations import Observations
 from tdbcur_wrap.results.record import Course, Record, Stats
 from tdbcur_wrap.storage.netcdf import File, create, get, put, reading, storable, writing
 
@@ -27,7 +28,8 @@ R = TypeVar("R", bound=Record)
 
 def write_solution(solution: Record, path: Path) -> None:
     layout, course = solution.final._layout, solution._course
-    # A result takes the oldest version that holds it. 2 adds the counts of whole runs, 4 the marks, and 3 the rest.
+    # A result takes the oldest version that holds it. 2 adds the counts of whole runs, 4 the marks, 5 the
+    # observations, and 3 the rest.
     unused = np.array([state._layout.unused_flags[:, 0] for state in solution._states], np.int8)
     newer: dict[str, Any] = {"unused": (("time", "row"), unused)} if unused.any() else {}
     if any(state._layout.marks for state in solution._states):
@@ -39,7 +41,8 @@ def write_solution(solution: Record, path: Path) -> None:
     stats = {name: value for name, value in asdict(solution.stats).items() if value or not name.endswith("_runs")}
     # These have an attribute of their own, which a file may lack and a reader may ignore.
     cost = {name: value for name in ("plain_runs", "speedup") if np.isfinite(value := stats.pop(name, np.nan))}
-    with writing(path, "result", 4 if "marks" in newer else 3 if newer else 2 if "fine_runs" in stats else 1) as file:
+    version = 4 if "marks" in newer else 3 if newer else 2 if "fine_runs" in stats else 1
+    with writing(path, "result", 5 if solution._observed else version) as file:
         file.attrs.update(
             settings=to_json(solution.settings),
             stats=to_json(stats),
@@ -57,6 +60,13 @@ def write_solution(solution: Record, path: Path) -> None:
         for name, (dimensions, values) in newer.items():
             put(file, name, dimensions, values)
         _write_moments(file, solution._states, layout)
+        if seen := solution._observed:
+            file.attrs["observe"] = seen.source
+            put(file, "observation_time", ("observation_time",), seen.times)
+            put(file, "series", ("series",), np.array(seen.names))
+            put(file, "observations", ("observation_time", "series", "sample"), seen.values)
+            put(file, "observation_error", ("series",), seen.errors[0])
+            put(file, "observation_error_over_spread", ("series",), seen.errors[1])
         for i, (name, values) in enumerate(solution.samples.items()):
             axes = (f"param{i}_axis{axis}" for axis in range(1, values.ndim))
             stored = values.astype(STORED_AS.get(values.dtype.name, values.dtype.newbyteorder("=")))
@@ -70,7 +80,7 @@ def write_solution(solution: Record, path: Path) -> None:
 
 def read_solution(path: Path, kind: type[R]) -> R:
     with reading(path, "result") as file:
-        factors = [file.variables[name] for name in "UY"]
+        factors = [file.variables[name] for name in ("U", "Y", "observations") if name in file.variables]
         needed = sum(np.prod(factor.shape, dtype=float) * factor.dtype.itemsize for factor in factors)
         require_memory(needed, f"Loading {path}", "Open it with xarray, which reads only what is used.")
         layout = Layout({name: tuple(shape) for name, shape in json.loads(file.attrs["fields"])})
@@ -93,9 +103,13 @@ def read_solution(path: Path, kind: type[R]) -> R:
         )
         stats = Stats(**json.loads(file.attrs["stats"]), **json.loads(file.attrs.get("cost", "{}")))
         settings = json.loads(file.attrs["settings"])
-        newer = {name: get(file, name) for name in ("weights", "failed") if name in file.variables}
+        newer: dict[str, Any] = {name: get(file, name) for name in ("weights", "failed") if name in file.variables}
         if "error_over_spread" in file.variables:
             newer["_over_spread"] = get(file, "error_over_spread")
+        if "observations" in file.variables:
+            series = get(file, "observation_time"), get(file, "observations"), tuple(get(file, "series").tolist())
+            errors = np.array([get(file, f"observation_error{end}") for end in ("", "_over_spread")])
+            newer["_observed"] = Observations(*series, errors, str(file.attrs["observe"]))
         t, errors = get(file, "time"), get(file, "error_estimate")
         return kind(t, errors, stats, samples, settings, states, course, **newer)
 

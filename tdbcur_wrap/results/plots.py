@@ -1,5 +1,7 @@
 """Figures of a solution's statistics. Each has a row of panels for each field."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from tdbcur_wrap.results.record import PLOTS, Record
 from tdbcur_wrap.results.sobol import Sobol
 from tdbcur_wrap.results.statistics import quantiles
 
-MOST_FIELDS = 6
+MOST_FIELDS, MOST_SERIES = 6, 36
 # Parameters shown as curves or maps, and as bars. Those with the greatest total index are chosen.
 MOST_CURVES, MOST_BARS = 6, 30
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -29,6 +31,10 @@ def plot(solution: Record, kind: str, function: Function | None, t: float | None
         raise InputError(f"kind is {kind!r}.{suggest(kind, PLOTS)} Give one of {', '.join(PLOTS)}.")
     if coords is not None and mesh is not None:
         raise InputError("coords and mesh both say where the values lie. Give one of the two.")
+    if kind == "observations":
+        if t is not None or function is not None:
+            raise InputError("The observations are drawn as they are, over all their times. Give no time or function.")
+        return _observations(solution)
     if kind == "bands":
         if t is not None:
             raise InputError("Bands are drawn over all the kept times. Leave the time out.")
@@ -102,16 +108,33 @@ def _bands(solution: Record, function: Function | None) -> Figure:
     states = solution._states
     if len(states) < 2:
         raise InputError("Bands over time need two kept times or more. Solve with more in t_eval.")
-    weights = solution.final._order_weights(None)
-    series = _widest_cells(states) if function is None else _series(states, function)
-    figure, panels = _panels(len(series), 1)
-    for axes, (title, values) in zip(panels[:, 0], series, strict=True):
+    return _fans(solution, solution.t, _widest_cells(states) if function is None else _series(states, function))
+
+
+def _observations(solution: Record) -> Figure:
+    seen, kept = solution._series, solution.final._kept
+    if len(seen.names) > MOST_SERIES:
+        warn(f"Only the first {MOST_SERIES} of the {len(seen.names):,} series are drawn.")
+    count = min(len(seen.names), MOST_SERIES)
+    series = ((name, seen.values[:, i][:, kept]) for i, name in enumerate(seen.names[:count]))
+    return _fans(solution, seen.times, series, count, math.ceil(count**0.5))
+
+
+def _fans(
+    solution: Record, times: Array, series: Iterable[tuple[str, Array]], count: int = 0, columns: int = 1
+) -> Figure:
+    """Each of the `series` is a title and values (times, samples). With their `count`, they are held one at a time."""
+    weights, count = solution.final._order_weights(None), count or len(series := list(series))
+    figure, panels = _panels(math.ceil(count / columns), columns)
+    for axes in panels.ravel()[count:]:
+        axes.remove()
+    for axes, (title, values) in zip(panels.ravel(), series, strict=False):
         if values.dtype.kind == "c":
             title, values = f"{title}, modulus", np.abs(values)
         low, lower, median, upper, high = quantiles(values, LEVELS, weights)
-        outer = axes.fill_between(solution.t, low, high, color=BLUE, alpha=0.2, linewidth=0)
-        inner = axes.fill_between(solution.t, lower, upper, color=BLUE, alpha=0.4, linewidth=0)
-        (line,) = axes.plot(solution.t, median, color=BLUE, marker="o" if len(states) < 15 else None, markersize=4)
+        outer = axes.fill_between(times, low, high, color=BLUE, alpha=0.2, linewidth=0)
+        inner = axes.fill_between(times, lower, upper, color=BLUE, alpha=0.4, linewidth=0)
+        (line,) = axes.plot(times, median, color=BLUE, marker="o" if len(times) < 15 else None, markersize=4)
         _legend(axes, [line, inner, outer], ["median", "25 to 75%", "5 to 95%"])
         axes.set_title(title, parse_math=False)
         axes.set_xlabel("t")

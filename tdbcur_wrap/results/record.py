@@ -5,20 +5,22 @@ Files, exports and figures are made from a `Record`. `Solution` adds the methods
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from tdbcur_wrap.arguments.error_norm import over_spread
+from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.base.values import real_number
-from tdbcur_wrap.errors import InputError
-from tdbcur_wrap.results.lowrank import LowRank
+from tdbcur_wrap.errors import InputError, NotObserved
+from tdbcur_wrap.results.lowrank import FullRank, LowRank
+from tdbcur_wrap.results.observations import Observations
 from tdbcur_wrap.results.quantities import Function
 from tdbcur_wrap.results.sobol import Sobol, sobol_indices
 from tdbcur_wrap.sampling.saltelli import Saltelli, recognise
 
-PLOTS = "spread", "bands", "sobol"
+PLOTS = "spread", "bands", "sobol", "observations"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +76,7 @@ class Record:
     weights: Array | None = None
     failed: Index = field(default_factory=NO_INDICES.copy)
     _over_spread: Array | None = None
+    _observed: Observations | None = None
 
     def __post_init__(self) -> None:
         for state, error in zip(self._states, np.nan_to_num(self.error_estimates), strict=True):
@@ -88,6 +91,27 @@ class Record:
     def ranks(self) -> Index:
         """The rank at each kept time."""
         return np.array([state.rank for state in self._states])
+
+    @property
+    def observations(self) -> Array:
+        """The series that `observe` asked for, (steps + 1, m, s). They are NaN for a skipped sample."""
+        return self._series.values
+
+    @property
+    def observation_times(self) -> Array:
+        """The first time, and the end of each step."""
+        return self._series.times
+
+    @property
+    def observation_errors(self) -> Array:
+        """The estimated error of each series: over its spread with `relative_to="spread"`, and else over its norm."""
+        return self._series.errors[int(self.settings.get("relative_to") == "spread")]
+
+    @property
+    def _series(self) -> Observations:
+        if not self._observed:
+            raise NotObserved("This solution has no observations. Solve with observe=, such as a list of flat indices.")
+        return self._observed
 
     @cached_property
     def errors_over_spread(self) -> Array:
@@ -106,13 +130,22 @@ class Record:
         return recognise(self.samples)
 
     def _state(self, t: float | None) -> LowRank:
-        if t is None:
-            return self.final
-        distances = np.abs(self.t - real_number("t", t))
-        nearest = int(np.argmin(distances))
-        if distances[nearest] > 64 * np.spacing(np.abs(self.t).max()):
-            raise InputError(f"t = {t} was not kept; the nearest kept time is {self.t[nearest]}. Add it to t_eval.")
-        return self._states[nearest]
+        return self.final if t is None else self._states[_nearest(self.t, t, "kept", " Add it to t_eval.")]
 
-    def _sobol(self, function: Function | None, t: float | None) -> Sobol:
-        return sobol_indices(self._state(t), self._design, list(self.samples), function)
+    def _sobol(self, function: Function | str | None, t: float | None) -> Sobol:
+        if not (isinstance(function, str) and function == "observations"):
+            return sobol_indices(self._state(t), self._design, list(self.samples), cast(Function, function))
+        series = self._series
+        values = series.values if t is None else series.values[_nearest(series.times, t, "observed", "")]
+        state = FullRank(values.reshape(-1, values.shape[-1]), Layout({None: values.shape[:-1]}))
+        state._weights, state._failed = self.weights, self.failed
+        state._error = float(np.nan_to_num(series.errors[0]).max())
+        return sobol_indices(state, self._design, list(self.samples), None)
+
+
+def _nearest(times: Array, t: float, what: str, remedy: str) -> int:
+    distances = np.abs(times - real_number("t", t))
+    nearest = int(np.argmin(distances))
+    if distances[nearest] > 64 * np.spacing(np.abs(times).max()):
+        raise InputError(f"t = {t} was not {what}; the nearest {what} time is {times[nearest]}.{remedy}")
+    return nearest

@@ -42,6 +42,8 @@ class Solution(Record):
         Those of the run, which every statistic takes by default.
     failed : array of int
         The samples that `on_failure="skip"` left out.
+    observations : array of shape (steps + 1, m, s)
+        The m series that `observe` asked for, at `observation_times`. Their estimated errors are `observation_errors`.
 
     Examples
     --------
@@ -105,15 +107,16 @@ class Solution(Record):
 
         write_solution(self, Path(path))
 
-    def sobol(self, function: Function | None = None, t: float | None = None) -> Sobol:
+    def sobol(self, function: Function | str | None = None, t: float | None = None) -> Sobol:
         """Sobol indices: the share of the variance that is due to each parameter.
 
         The samples must be those of `draw(..., design="saltelli")`, or of the same design from another library.
 
         Parameters
         ----------
-        function : callable, optional
+        function : callable or "observations", optional
             It takes one sample's state, and gives a number, an array or a dict of those. By default, the state itself.
+            The indices of the "observations" have shape (steps + 1, m), or (m,) at a given time.
         t : float, optional
             A kept time. By default, the last.
 
@@ -234,7 +237,8 @@ class Solution(Record):
         -------
         xarray.Dataset
             `mean`, `std` and `error_estimate` over `time`; `quantile` over `level` too; `sobol_first` and `sobol_total`
-            over `parameter`. With fields, `mean_NAME` and so on.
+            over `parameter`. With fields, `mean_NAME` and so on. Any `observations` are over `observation_time`,
+            `series` and `sample`.
 
         Raises
         ------
@@ -252,6 +256,29 @@ class Solution(Record):
         from tdbcur_wrap.results.export import to_dataset
 
         return to_dataset(self, coords, quantiles, sobol)
+
+    def to_pandas(self) -> Any:
+        """The observations as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each series, and a row for each `time` and `sample`.
+
+        Raises
+        ------
+        InputError
+            If nothing was observed, or pandas is not installed.
+
+        Examples
+        --------
+        >>> import tdbcur_wrap as tw, tdbcur_adapters
+        >>> solver = tdbcur_adapters.Sealed(lambda p, times: p["a"] * times[:, None] * [1, 2])
+        >>> sol = tw.solve_full(solver, (0, 1), None, {"a": [1.0, 3.0]}, observe=[1])
+        >>> sol.to_pandas().loc[1.0, "y[1]"].tolist()
+        [2.0, 6.0]
+        """
+        return self._series.to_pandas()
 
     def save_mesh(
         self,
@@ -342,8 +369,9 @@ class Solution(Record):
 
         Parameters
         ----------
-        kind : {"spread", "bands", "sobol"}
-            The mean and the standard deviation; quantiles over the kept times; or the first and total Sobol indices.
+        kind : {"spread", "bands", "sobol", "observations"}
+            The mean and the standard deviation; quantiles over the kept times; the first and total Sobol indices; or a
+            fan of quantiles for each observed series.
         function : callable, optional
             For "bands" and "sobol": a function of one sample's state, to draw in its place. Without one, the bands are
             those of each field's cell of greatest spread.

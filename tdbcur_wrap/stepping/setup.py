@@ -14,12 +14,13 @@ from tdbcur_wrap.arguments.clock import Clock, make_clock
 from tdbcur_wrap.arguments.error_norm import error_norm
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.markers import as_shown
+from tdbcur_wrap.arguments.observer import Observer
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.arguments.scheme import make_tableau
-from tdbcur_wrap.base.arrays import Array, Index
+from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.base.values import to_json
-from tdbcur_wrap.errors import HookError, InputError, MissingNameError, WorkerError
+from tdbcur_wrap.errors import HookError, InputError, MissingNameError, ObservationError, WorkerError
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.linalg.sparsity import Sparsity
 from tdbcur_wrap.linalg.widen import kernel_modes
@@ -35,6 +36,7 @@ from tdbcur_wrap.parallel.pool import InProcess, WorkerPool, worker_pool
 from tdbcur_wrap.results.lowrank import LowRank
 from tdbcur_wrap.sampling.samples import make_samples
 from tdbcur_wrap.stepping.marches import check_marches
+from tdbcur_wrap.stepping.observed import Observed, step_times
 from tdbcur_wrap.stepping.pilots import Pilots, StepTooLong
 from tdbcur_wrap.stepping.runs import Runs
 from tdbcur_wrap.stepping.step_error import StepError
@@ -46,8 +48,10 @@ MOST_LASTING = 100
 # Entries that take about as long as loading the compiled code does. They are reckoned at a usual rank, and Python's
 # share of each call counts as a number of them.
 LONG_RUN, USUAL_RANK, ENTRIES_PER_CALL = 5e7, 10, 10**4
+# Bytes for the states that samples which are run ahead of the windows leave at the kept times.
+AHEAD_BYTES = 2**26
 # Faults of the set-up, which no sample is skipped for.
-NEVER_SKIPPED = HookError, MissingNameError, WorkerError, MemoryError
+NEVER_SKIPPED = HookError, ObservationError, MissingNameError, WorkerError, MemoryError
 
 
 class Work(NamedTuple):
@@ -66,6 +70,7 @@ class Setup:
     pilots: Pilots
     solver: Any
     missing: float | None
+    observed: Observed | None = None
     _kernel_modes: dict[int, Array] = field(default_factory=dict)
     _first_factors: list[Factors] = field(default_factory=list)
 
@@ -125,6 +130,9 @@ class Setup:
             self._first_factors.append(self.initial.factors(keep))
         return self._first_factors[0]
 
+    def forget_first_factors(self) -> None:
+        self._first_factors.clear()
+
     def smooth_functions(self, count: int) -> Array:
         """About `count` smooth functions of the parameters, (s, q), the smoothest first."""
         # Rounding up spares a new factorisation each time that the rank grows by one.
@@ -161,26 +169,49 @@ class Setup:
         return "\n".join(filter(None, [description, given.idle_parameters(self.y0, self.clock)]))
 
     def whole(self, samples: Index) -> Array:
-        """`samples` at every kept time: (times, n, k)."""
-        runs, reviews = self.runs, self.pilots.reviews
+        """`samples` at every kept time: (times, n, k). Their observations are put in `observed`."""
+        runs, reviews, observed = self.runs, self.pilots.reviews, self.observed
+        seen = (
+            np.empty_like(observed.values, shape=(*observed.values.shape[:2], len(samples))) if observed else NO_INDICES
+        )
         kept = np.empty((len(self.times), self.model.size, len(samples)), self.model.dtype)
         state, start, own = self.initial.columns(samples), self.clock.start, np.isin(samples, self.runs.remembered)
-        for t in sorted({*self.times.tolist(), *reviews, *(runs.awaited if own.any() else ())}):
-            state, start = runs.onward(samples, state, start, t), t
+        early = [self.clock.after(start, 1)] if observed else []  # which shows the cells with no data
+        for t in sorted({*self.times.tolist(), *reviews, *early, *(runs.awaited if own.any() else ())}):
+            if observed:
+                state, start = observed.march(runs, self.clock, samples, state, (start, t), seen), t
+                observed.observer.require_data_in(self.given.layout, state[: self.given.size].T, self.missing)
+            else:
+                state, start = runs.onward(samples, state, start, t), t
             if t in reviews:
                 self.pilots.review(t, samples, partial(_columns_of, samples, state))
             if own.any() and t in runs.awaited:
                 runs.put(samples[own], t, state[:, own])
             if t in self.times:
                 kept[self.times.searchsorted(t)] = state
+        if observed:
+            observed.values[..., samples] = seen
         return kept
+
+    def watched(self, samples: Index, *, held: bool = False) -> tuple[Array, Array]:
+        """The true observations of `samples`, (times, m, k), and their last states, which may be `held` in `runs`."""
+        observed, state, start = self.observed, self.initial.columns(samples), self.clock.start
+        assert observed
+        seen = np.empty_like(observed.values, shape=(*observed.values.shape[:2], len(samples)))
+        for t in self.times.tolist():
+            state, start = observed.march(self.runs, self.clock, samples, state, (start, t), seen), t
+            if held and len(self.times) * state.nbytes <= AHEAD_BYTES:
+                self.runs.put(samples, t, state)
+                self.runs.awaited.add(t)
+        return seen, state
 
     def many(self, hook: str, samples: Index, skipping: bool) -> list[WholeRun | Exception]:
         """With `skipping`, a run that fails gives its error. Otherwise that is raised."""
         try:
             began, values = time.perf_counter(), self.whole(samples)[:, : self.given.size]
             seconds = (time.perf_counter() - began) / len(samples)
-            return [WholeRun(self.given.layout, each.copy(), seconds) for each in np.moveaxis(values, -1, 0)]
+            seen = [self.observed.values[..., j].copy() if self.observed else None for j in samples]
+            return [WholeRun(self.given.layout, values[..., i].copy(), seconds, own) for i, own in enumerate(seen)]
         except Exception as error:
             if not skipping or isinstance(error, (*NEVER_SKIPPED, StepTooLong)):
                 raise
@@ -197,6 +228,7 @@ class Setup:
         """The time stepping and any marker, as they are stored with a result."""
         span = self.clock.start, self.clock.end
         described = {"t_span": span, "dt": self.clock.dt, "scheme": self.given.describe_scheme()}
+        described |= {"observe": self.observed.observer.digest} if self.observed else {}
         return described | ({} if self.missing is None else {"missing": repr(self.missing)})
 
     @property
@@ -227,6 +259,7 @@ def make_setup(
     more: tuple[int, ...] = (),
     missing: float | None = None,
     probe: bool = False,
+    observer: Observer | None = None,
 ) -> Setup:
     """`tol` and `relative_to` are for `dt="auto"`, and `more` are further pilots.
 
@@ -242,6 +275,9 @@ def make_setup(
         first, later = lasting_layouts(model, y0, clock, missing, numbers=need_rows or bool(y0.layout.marks))
         y0 = y0 if first is y0.layout else make_initial(problem.y0, samples, lambda *_: first)
         model = replace(model, layout=later, meter=Meter())
+    if observer:
+        observer.matrix(model.layout)
+        observer.require_data(model.layout, (y0.layout.unused_flags | model.layout.unused_flags)[:, 0])
     if tableau.implicit:
         model.require("an implicit scheme")
     model.require(f"dt={clock.dt}")
@@ -257,7 +293,10 @@ def make_setup(
     lines = model.size + samples.count if need_rows else model.size * samples.count / USUAL_RANK
     calls = pilots.clock.total * len(model.nodes)
     long = choice(InputError) == "always" or calls * (USUAL_RANK * lines + ENTRIES_PER_CALL) >= LONG_RUN
-    return Setup(model, y0, Stepper(model.stepping(pilots.clock.step_before), long), pilots, problem.solver, missing)
+    if observed := Observed(observer, step_times(pilots.clock), samples.count) if observer else None:
+        observed.begin(model.layout, model.dtype)
+    stepper = Stepper(model.stepping(pilots.clock.step_before), long)
+    return Setup(model, y0, stepper, pilots, problem.solver, missing, observed)
 
 
 def _on_worker(

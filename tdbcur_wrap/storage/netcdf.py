@@ -16,7 +16,7 @@ from tdbcur_wrap.storage.forgiving import forgiving
 
 File = Any  # h5netcdf has no type annotations
 
-VERSIONS = {"result": 4, "checkpoint": 3}
+VERSIONS = {"result": 5, "checkpoint": 3}
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Values in one checksummed chunk of a variable.
 CHUNK_VALUES = 2**17

@@ -109,6 +109,13 @@ def test_the_stored_result_of_format_4_opens():
     assert not solution.errors_over_spread.any()
 
 
+def test_the_stored_result_of_format_5_opens():
+    solution = tw.load(STORED / "result-5.nc")
+    exact = np.array([stored_problem.exact(t)[[3, 45]] for t in solution.observation_times])
+    assert solution.observations.shape == (101, 2, 60) and list(solution.to_pandas()) == ["u[0, 3]", "v[5]"]
+    assert_allclose(solution.observations, exact, rtol=1e-3)
+
+
 @pytest.mark.parametrize("share", [0, 0.0001, 0.02, 0.5, 0.99])
 def test_a_truncated_file_is_refused(saved, share):
     saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
@@ -127,14 +134,14 @@ def test_a_changed_number_is_noticed(saved):
 def test_foreign_and_newer_files_are_refused(saved, tmp_path):
     xarray.Dataset({"U": ("x", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 5
+        file.attrs["format_version"] = 99
     for path, message in {
         tmp_path / "other.nc": "not a tdbcur-wrap result",
         STORED / "checkpoint-1.nc": "holds 'tdbcur-wrap checkpoint'",
         Path(__file__): "not NetCDF-4",
         tmp_path / "missing.nc": "Cannot read",
         tmp_path: "Cannot read",
-        saved: "version 5, which is newer.*Upgrade",
+        saved: "version 99, which is newer.*Upgrade",
     }.items():
         with pytest.raises(tw.TdbCurError, match=message):
             tw.load(path)

@@ -1,6 +1,7 @@
 """A projected window that can be tried on a few samples before all of them are taken through it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,6 +49,29 @@ class Proposal(ABC):
     @abstractmethod
     def results(self) -> list[Rebuilt]:
         """The ensemble at the end of each leg."""
+
+    def gauge(self, basis: Basis) -> Array:
+        """(m, q), which turns coefficients into observations. It has no rows if nothing is observed."""
+        return self.setup.observed.of(basis.vectors) if self.setup.observed else basis.modes[:0]
+
+    def observe(self, marks: Sequence[int], values: Array, exact: Index, truth: Sequence[Array] = ()) -> None:
+        """Record every sample's `values` (marks, m, s) after some numbers of steps, which run from none to all.
+
+        The samples `exact` take those of their `truth`, each (steps + 1, n). If that is not given, they are run again.
+        """
+        if observed := self.setup.observed:
+            observed.interpolate(self.steps, marks, values)
+            target = observed.after(self.steps)
+            for sample, states in zip(exact.tolist(), truth, strict=False):
+                target[..., sample] = observed.of(states[1:].T).T
+            if len(exact) > len(truth):
+                seen, runs, start = (
+                    np.empty_like(target, shape=(*observed.values.shape[:2], len(exact))),
+                    self.setup.runs,
+                    self.steps[0][0],
+                )
+                observed.march(runs, self.setup.clock, exact, runs.at(exact, start), (start, self.ends[-1]), seen)
+                target[..., exact] = seen[observed.positions(self.steps)]
 
     def hand_on(self, results: list[Rebuilt]) -> Rebuilt:
         """The first of `results`. The others are kept for `later`."""

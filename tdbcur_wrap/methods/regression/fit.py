@@ -26,6 +26,7 @@ from tdbcur_wrap.methods.regression.rare import HARMFUL, ranking, suspected, une
 from tdbcur_wrap.methods.regression.sketch import Sketches
 from tdbcur_wrap.methods.regression.store import Store
 from tdbcur_wrap.models.kinds.sealed import COARSE, FINE
+from tdbcur_wrap.results.lowrank import pieces
 from tdbcur_wrap.sampling.coordinates import Coordinates
 from tdbcur_wrap.sampling.edge import edge
 
@@ -47,6 +48,8 @@ FOR_SPREAD = 200
 LEAST_CHECKS, CHECKS_PER_RUN = 12, 0.12
 # An effect is rare if it is in no more than this share of the samples, or this many.
 RARE_SHARE, FEW = 0.05, 16
+# The size of the blocks in which observations are predicted, over the usual. Each solves for the fit's weights again.
+BLOCKS_AT_ONCE = 4
 
 
 class Fit:
@@ -71,6 +74,7 @@ class Fit:
         self._planned = [int(np.argmin(self._radii)), *self._edge[:FIRST_AT_EDGE]]
         self._planned = [j for j in dict.fromkeys(self._planned) if j not in validation]
         self.errors = self.judged = self.over_spread = np.full(len(store.source.times), np.inf)
+        self.series_errors = np.zeros((2, 0))
         self._curve: list[tuple[int, float]] = []
         self._validate()
 
@@ -171,13 +175,17 @@ class Fit:
         """The validation samples join the fit, unless the rank is given. A sample that was run has its own values."""
         runs = self.chosen if rank else self.runs
         layout, bases, coefficients, every = self._store.layouts[FINE], [], [], np.concatenate([runs, self.rare])
-        for values, strictness in zip(self._store.values(FINE, every), self.strictness.min(axis=1), strict=True):
+        for values, strictness in zip(
+            self._store.values(FINE, every), self.strictness[:, : self._sketches.fields].min(axis=1), strict=True
+        ):
             U, S, Wh = thin_svd(scaled(values, scale := layout.scale(values)))
             modes = max(1, rank_for(S, cut * strictness))
             bases.append((scale * U[:, :modes], scale))
             coefficients.append(Wh[:modes].T * S[:modes])
         known = np.hstack(coefficients)
-        Y = Regression(self._kernels[0], self._points[runs]).predict(self._points, known[: len(runs)])
+        regression = Regression(self._kernels[0], self._points[runs])
+        self._observe(regression, runs, every)
+        Y = regression.predict(self._points, known[: len(runs)])
         Y = Y.astype(known.dtype)
         Y[every], Y[list(self._store.failed)] = known, 0
         parts = np.split(Y, np.cumsum([each.shape[1] for each in coefficients])[:-1], axis=1)
@@ -190,6 +198,14 @@ class Fit:
         truth, known = (self._store.values(FINE, each)[-1] for each in (self.validation, self.chosen))
         predicted = self._regression.predict(self._points[self.validation], known.T).T
         return truth, predicted + last.columns(self.validation) - truth
+
+    def _observe(self, regression: Regression, runs: Index, exact: Index) -> None:
+        """Fill in the observations of the samples that were not run, from a `regression` on `runs`."""
+        if observed := self._store.source.observed:
+            known, values = self._store.observed(runs).reshape(len(runs), -1), observed.values
+            unrun = np.setdiff1d(np.arange(values.shape[2]), exact)
+            for some in pieces(unrun, max(known.shape[1] // BLOCKS_AT_ONCE, len(runs))):
+                values[..., some] = regression.predict(self._points[some], known).T.reshape(*values.shape[:2], -1)
 
     @cached_property
     def _sketches(self) -> Sketches:
@@ -273,8 +289,13 @@ class Fit:
         spreads = self._judge(
             values, regression.predict(points[some], fitted).reshape(-1, *shape), samples.importance[some]
         )
-        self.errors, self.judged = np.sqrt(squares.max(axis=1)), (np.sqrt(squares) / self.strictness).max(axis=1)
-        self.over_spread = over_spread(np.sqrt(squares), np.ones(1), spreads, self._dtype)
+        errors, fields = np.sqrt(squares), self._sketches.fields
+        self.errors, self.judged = errors[:, :fields].max(axis=1), (errors / self.strictness).max(axis=1)
+        self.over_spread = over_spread(errors[:, :fields], np.ones(1), spreads[:, :fields], self._dtype)
+        series = errors[-1, fields:]
+        self.series_errors = np.array(
+            [series, over_spread(series[:, None], np.ones(1), spreads[-1, fields:, None], self._dtype)]
+        )
         self._curve = [each for each in self._curve if each[0] < count] + [
             (count, max(float(self.judged.max()), 1e-300))
         ]

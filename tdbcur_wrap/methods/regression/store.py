@@ -42,7 +42,9 @@ class Store:
         self._held: dict[tuple[str, int], WholeRun] = {}
         for run in log.runs() if log else ():
             layout = Layout({name: tuple(shape) for name, shape in run["fields"]})
-            self._held[run["model"], run["sample"]] = WholeRun(layout, run["values"], run["seconds"])
+            self._held[run["model"], run["sample"]] = WholeRun(
+                layout, run["values"], run["seconds"], run.get("observed")
+            )
         for model in NAMES:
             if log and (model == FINE or model in source.model.hooks):
                 log.require_same_solver(source, model, {j: run for (own, j), run in self._held.items() if own == model})
@@ -63,7 +65,7 @@ class Store:
         for sample in done:
             self._require_same_layout(model, sample)
             if sample not in self.seconds[model]:
-                self._note_no_data(model, self._held[model, sample])
+                self._note(model, sample)
             self.seconds[model][sample] = self._held[model, sample].seconds
         return np.array(done, np.intp)
 
@@ -86,7 +88,16 @@ class Store:
     def _as_run(self, model: str, samples: Index) -> Array:
         return np.stack([self._held[model, j].values for j in samples.tolist()], axis=-1)
 
-    def _note_no_data(self, model: str, run: WholeRun) -> None:
+    def observed(self, samples: Index) -> Array:
+        """(len(samples), observation times, m), of fine runs that are held."""
+        return np.array([self._held[FINE, j].observed for j in samples.tolist()])
+
+    def _note(self, model: str, sample: int) -> None:
+        """Its observations, and its cells with no data."""
+        run, observed = self._held[model, sample], self.source.observed
+        if observed and run.observed is not None:
+            observed.begin(run.layout, run.observed.dtype)
+            observed.values[..., sample] = run.observed
         if model not in self.no_data:
             self.no_data[model] = NoData(run.layout, self.source.missing, run.values)
         self.revision += self.no_data[model].add(run.values[..., None])
@@ -125,6 +136,7 @@ class Store:
         self._require_same_layout(model, sample)
         if self._log:
             about = {"model": model, "sample": sample, "fields": list(run.layout.shapes.items())}
+            about |= {} if run.observed is None else {"observed": run.observed}
             self._log.add(about | {"values": run.values, "seconds": run.seconds})
 
     def _require_same_layout(self, model: str, sample: int) -> None:

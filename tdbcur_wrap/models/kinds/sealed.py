@@ -25,6 +25,7 @@ class WholeRun(NamedTuple):
     layout: Layout
     values: Array  # (times, n)
     seconds: float
+    observed: Array | None = None  # (observation times, m)
 
 
 class SealedModel(Solver):
