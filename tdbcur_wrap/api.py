@@ -58,9 +58,10 @@ def solve(
         that returns either; or the whole ensemble, (n, s), in factors. None for `Sealed`.
     samples : dict of arrays of shape (s, ...), DataFrame, array or path
         The parameters, as `draw` gives them or in a file. A bare array of shape (s, d) means `{"xi": array}`.
-    dt : float, callable or "auto"
-        The time step; a function `dt(t, u, params)` that gives one sample's largest stable step; or, for a right-hand
-        side, "auto", with which `tol` includes the error of time stepping. Only `Sealed` needs none.
+    dt : float, list, callable or "auto"
+        The time step; a list of every step's length; a function `dt(t, u, params)` that gives one sample's largest
+        stable step; or, for a right-hand side, "auto", with which `tol` includes the error of time stepping. Only
+        `Sealed` needs none.
     tol : float, optional
         The bound on each field's relative Frobenius error at each kept time, against running every sample. It is 1e-4
         unless `rank` is given.

@@ -19,6 +19,8 @@ from tdbcur_wrap.errors import InputError
 
 MOST_STEPS = 10**9
 MOST_KEPT_TIMES = 10**5
+# A kept time this near the end of a listed step, as a share of the shortest, means that end. It may have been rounded.
+NEAR_END = 1e-3
 
 Step = tuple[float, float]  # its start and its length
 
@@ -98,6 +100,8 @@ def make_clock(t_span: Any, dt: Any, t_eval: Any) -> Clock:
         return dt
     if callable(dt) or (isinstance(dt, str) and dt == "auto"):  # these steps serve until the pilots have chosen
         return replace(make_clock(t_span, (end - start) / 100, t_eval), dt="function" if callable(dt) else dt)
+    if isinstance(dt, list | tuple) or (isinstance(dt, np.ndarray) and dt.ndim):
+        return _listed(start, end, numeric_array("dt", dt), t_eval)
     dt = positive_number("dt", dt)
     resolution = float(np.spacing(max(abs(start), abs(end))))
     if end - start > MOST_STEPS * dt or dt < 64 * resolution:
@@ -111,6 +115,27 @@ def make_clock(t_span: Any, dt: Any, t_eval: Any) -> Clock:
     counts = np.maximum(np.ceil((lengths - slack) / dt), lengths > 0)
     marks = [0, *np.cumsum(counts).astype(int).tolist()]
     return Clock(end, dt, kept, [start, *kept.tolist()], [dt] * len(kept), marks, slack)
+
+
+def _listed(start: float, end: float, lengths: Array, t_eval: Any) -> Clock:
+    """Steps of these lengths, from `start`. A kept time inside one divides it.
+
+    >>> make_clock((0, 7), [1, 2, 4], [3, 5]).steps(0, 10, 5)
+    [(0.0, 1.0), (1.0, 2.0), (3.0, 2.0)]
+    """
+    if lengths.ndim != 1 or not lengths.size or lengths.dtype.kind in "bc" or not (lengths > 0).all():
+        raise InputError("dt lists the steps' lengths. Give a flat list of positive numbers.")
+    ends, near, whole = (
+        start + np.cumsum(lengths),
+        NEAR_END * lengths.min(),
+        make_clock((start, end), end - start, t_eval),
+    )
+    if ends[-1] < end - near:
+        raise InputError(f"dt is a list of steps that end at {ends[-1]:g}. List more, or shorten t_span.")
+    kept = whole.kept
+    between = ends[(ends < kept[-1]) & (kept.searchsorted(ends - near) == kept.searchsorted(ends + near))]
+    edges = np.union1d([start, *kept], between)
+    return Clock(end, "listed", kept, edges.tolist(), np.diff(edges).tolist(), list(range(len(edges))), whole.slack)
 
 
 def kept_times(t_span: Any, t_eval: Any) -> Array:

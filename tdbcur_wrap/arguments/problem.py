@@ -1,6 +1,6 @@
 """A study that the `tdbcur` command can run."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,8 @@ class Problem:
         As for `solve`.
     options : dict, optional
         Defaults for `tdbcur run`, such as `tol` or `t_eval`. The command line overrides them.
+    write : callable, optional
+        `tdbcur run` calls `write(solution)` to write files of the problem's own. It returns their paths, by label.
 
     Examples
     --------
@@ -30,3 +32,4 @@ class Problem:
     samples: Any = None
     dt: Any = None  # a number, a function, "auto", or None for a sealed solver
     options: Mapping[str, Any] = field(default_factory=dict)  # defaults for `tdbcur run`, such as tol or t_eval
+    write: Callable[[Any], Mapping[str, Any]] | None = None

@@ -99,6 +99,8 @@ def _run(options: argparse.Namespace) -> None:
                 error.add_note(f"They are saved in {partial}.")
             raise
         _present(solution, options.plot, options.out)
+        if problem.write and (written := problem.write(solution)):
+            report.show({label: str(path) for label, path in written.items()})
         problem = replace(problem, samples=solution.samples)  # without any column of weights
         what = problem.solver, t_span, problem.y0, problem.samples
         shared |= {

@@ -7,7 +7,9 @@ import json
 import re
 import tomllib
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,8 @@ OPTIONS: tuple[str, ...] = "t_eval", "tol", "rank", "method", "on_failure", "wei
 OPTIONS += "relative_to", "missing"
 MODELS = "fine", "coarse"
 STUDY_KEYS = "t_span", "samples", "random_fields", "program", "coarse_cost", *MODELS, *OPTIONS
+# A study with one of these tables is opened by the plugin of that name, through `plugin_study`.
+PLUGIN_TABLES = ("modflow",)
 PROGRAM_KEYS = [key for key in inspect.signature(Executable).parameters if key != "derived"]
 # Of these, a model's own entries are added to the shared ones.
 MERGED = "constants", "arrays"
@@ -38,6 +42,10 @@ def open_problem(path: Path) -> Problem | None:
     if path.suffix.lower() != ".toml":
         return None
     study = _loaded(path)
+    for name in study.keys() & PLUGIN_TABLES:
+        if find_spec(f"tdbcur_{name}"):
+            return None
+        raise InputError(f"The table [{name}] in {path} needs a plugin. Install it: pip install ./plugins/{name}")
     _require_keys(f"{path}", study, STUDY_KEYS, ("t_span", "samples"))
     if "fine" not in study and ("coarse" in study or "program" not in study):
         raise InputError(f"{path} lacks 'fine'. Add a table [fine] with the program's command.")
@@ -51,6 +59,20 @@ def open_problem(path: Path) -> Problem | None:
     options = {name: study[name] for name in OPTIONS if name in study}
     solver = Sealed(*programs, coarse_cost=study.get("coarse_cost"))
     return Problem(solver, study["t_span"], None, _samples(path, study["samples"], fields), None, options)
+
+
+def plugin_study(path: Path, name: str, make: Callable[[Any, dict[str, GridField]], Problem]) -> Problem | None:
+    """A study whose solver is in the table `name`. In the file's folder, `make` gets that and the random fields."""
+    try:
+        if path.suffix.lower() != ".toml" or name not in (study := _loaded(path)):
+            return None
+    except InputError:  # `open_problem` has said why
+        return None
+    _require_keys(f"{path}", study, (name, "t_span", "samples", "random_fields", *OPTIONS), ("samples",))
+    with contextlib.chdir(path.parent):
+        problem = make(study[name], fields := _random_fields(path, study.get("random_fields", {})))
+    samples, options = _samples(path, study["samples"], fields), {key: study[key] for key in OPTIONS if key in study}
+    return replace(problem, t_span=study.get("t_span", problem.t_span), samples=samples, options=options)
 
 
 def _loaded(path: Path) -> dict[str, Any]:
