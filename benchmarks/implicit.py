@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import tdbcur_wrap as tw
 from problems import implicit_cases
-from tdbcur_adapters import Traced
+from tdbcur_adapters import Traced, assembler
 
 TOL = 1e-3
 Run = Callable[[dict[str, Any]], Any]  # one sample's final state, from its parameters
@@ -45,10 +45,16 @@ def timed(run: Run, samples: dict[str, Any], which: range) -> tuple[float, list[
     return (time.process_time() - started) / len(which), results
 
 
-def measure(call: Callable[[], tw.Solution], plain: Run, most: float, each: int, careful: Run | None = None) -> bool:
-    """`each` samples are run plainly before the call, and as many after. `call.keywords` has the samples."""
-    samples = call.keywords["samples"]  # type: ignore[attr-defined]
+def measure(
+    call: Callable[[], tw.Solution], plain: Run, most: float, each: int, careful: Run | None = None, gain: float = 0
+) -> bool:
+    """`each` samples are run plainly before the call, and as many after. `call.keywords` has the samples.
+
+    The call may cost at `most` so many plain runs, and must be `gain` times faster than the `careful` loop.
+    """
+    samples, met = call.keywords["samples"], True  # type: ignore[attr-defined]
     before, exact = timed(plain, samples, range(each))
+    early = timed(careful, samples, range(each))[0] if careful else 0
     started = time.process_time()
     solution = call()
     ours = time.process_time() - started
@@ -65,8 +71,10 @@ def measure(call: Callable[[], tw.Solution], plain: Run, most: float, each: int,
     if careful:
         once, results = timed(careful, samples, range(each))
         assert np.allclose(results, exact, atol=1e-9 * np.abs(exact).max())
-        print(f"  factorising once: {once:.3g} s a run, so {count * once / ours:.0f} times faster than that loop")
-    return bool(ours / one <= most and error <= TOL and solution.stats.method == "windowed")
+        once = (early + once) / 2
+        met, target = count * once / ours >= gain, f" (at least {gain:g})" * bool(gain)
+        print(f"  factorising once: {once:.3g} s a run, so {count * once / ours:.1f} times faster{target}")
+    return bool(met and ours / one <= most and error <= TOL and solution.stats.method == "windowed")
 
 
 def of_step(step: Any, y0: Any, samples: Any, dt: float, steps: int) -> tuple[Any, Run]:
@@ -74,7 +82,7 @@ def of_step(step: Any, y0: Any, samples: Any, dt: float, steps: int) -> tuple[An
     return call, partial(loop, step, y0, dt, steps)
 
 
-def aquifer_of(count: int, cells: int, steps: int, most: float, each: int) -> bool:
+def aquifer_of(count: int, cells: int, steps: int, most: float, each: int, gain: float = 0) -> bool:
     step, y0, samples, dt, _ = implicit_cases.aquifer(count, cells)
 
     def careful(params: dict[str, Any]) -> Any:
@@ -86,12 +94,12 @@ def aquifer_of(count: int, cells: int, steps: int, most: float, each: int) -> bo
         return loop(lambda t, dt, u, p: solve(u + well * (1 + np.sin(20 * t))), y0, dt, steps, params)
 
     with threadpool_limits(1):
-        return measure(*of_step(step, y0, samples, dt, steps), most, each, careful)
+        return measure(*of_step(step, y0, samples, dt, steps), most, each, careful, gain)
 
 
 def aquifer() -> list[bool]:
     """aquifer: 64 × 64, 30 inputs, 20 steps, 10,000 samples"""
-    return [aquifer_of(10_000, 64, 20, 200, 10)]
+    return [aquifer_of(10_000, 64, 20, 200, 10, 30)]
 
 
 def _large() -> list[bool]:
@@ -132,6 +140,58 @@ def elements() -> list[bool]:
     return [measure(partial(call, samples=samples), partial(loop, step, y0, example.DT, steps), 80, 3, careful)]
 
 
+def field_elements(steady: bool, refined: int = 6) -> tuple[Any, Run, Run]:
+    """The call, which includes `assembler`; the plain loop; and the loop that factorises once."""
+    import skfem
+    from skfem.helpers import dot, grad
+    from skfem.models.poisson import mass, unit_load
+
+    basis, dt, steps = skfem.Basis(skfem.MeshTri().refined(refined), skfem.ElementTriP1()), 0.005, 20
+    centres = basis.mesh.p[:, basis.mesh.t].mean(axis=1)
+    cell = np.minimum(centres * 256, 255).astype(int)
+    modes = 0.7 * implicit_cases.expansion(256, 0.25, 30, 2)[cell[0], cell[1]]
+    form = skfem.BilinearForm(lambda u, v, w: w.k * dot(grad(u), grad(v)))
+    M, load, rim, y0 = mass.assemble(basis), unit_load.assemble(basis), basis.get_dofs(), basis.zeros()
+
+    def build(k: Any) -> Any:
+        return form.assemble(basis, k=k[:, None])
+
+    def poisson(stiffness: Any, params: dict[str, Any]) -> Any:
+        return skfem.solve(*skfem.condense(stiffness(np.exp(modes @ params["xi"])), load, D=rim))
+
+    def heat(stiffness: Any, t: float, dt: float, u: Any, params: dict[str, Any]) -> Any:
+        A = M + dt * stiffness(np.exp(modes @ params["xi"]))
+        return skfem.solve(*skfem.condense(A, M @ u + dt * load, D=rim))
+
+    def careful(params: dict[str, Any]) -> Any:
+        A, free, u = M + dt * build(np.exp(modes @ params["xi"])), basis.complement_dofs(rim), y0.copy()
+        solve = splu(A[free][:, free].tocsc()).solve
+        for _ in range(steps):
+            u[free] = solve((M @ u + dt * load)[free])
+        return u
+
+    def call(samples: Any) -> tw.Solution:
+        stiffness = assembler(build, np.ones(len(modes)))
+        if steady:
+            return tw.solve(Traced(steady=partial(poisson, stiffness)), samples=samples, tol=TOL, progress=False)
+        return of_step(partial(heat, stiffness), y0, samples, dt, steps)[0]()
+
+    runs = [partial(poisson, build)] * 2 if steady else [partial(loop, partial(heat, build), y0, dt, steps), careful]
+    return partial(call, samples=implicit_cases.normal(0, 10_000, 30)), runs[0], runs[1]
+
+
+def field_steady() -> list[bool]:
+    """field_steady: scikit-fem, 4,225 unknowns, a field of 30 terms, no time, 10,000 samples"""
+    call, plain, careful = field_elements(steady=True)
+    return [measure(call, plain, 10_000 / 6, 20, careful, 6)]
+
+
+def field_transient() -> list[bool]:
+    """field_transient: the same with 20 steps"""
+    call, plain, careful = field_elements(steady=False)
+    return [measure(call, plain, 200, 5, careful, 8)]
+
+
 def reaction_of(shape: tuple[int, ...], each: int) -> bool:
     """An autocatalytic front, u + v → 2v, whose rate is a lognormal field of 12 inputs."""
     cells, end, dt = shape[0], 1.0, 0.05
@@ -168,5 +228,5 @@ def reaction_1d() -> list[bool]:
 
 
 if __name__ == "__main__":
-    CASES = aquifer, large, soil, elements, reaction, reaction_1d
+    CASES = aquifer, large, soil, elements, field_steady, field_transient, reaction, reaction_1d
     sys.exit(run_named("implicit", __doc__, {case.__name__: case for case in CASES}))
