@@ -94,7 +94,9 @@ class Draft(Proposal):
         if self.accuracy:
             known = np.array([self.basis.coefficients(each.states[stages::stages].T) for each in self.snapshots.tracks])
             watch = Watch.of(self.basis, list(known.T), len(self.start.Y), self.source.seed)
-        return take_all(self.setup.pool, self.reduced, self.left, self.start.Y, self.legs, watch)
+        return take_all(
+            self.setup.pool, self.reduced, self.left, self.start.Y, self.legs, watch, self.gauge(self.basis)
+        )
 
     def second_differences(self, nudge: float) -> Array:
         given = self.reduced, self.left, self.start.Y, self.steps, nudge, self.step_sizes
@@ -138,6 +140,8 @@ class Draft(Proposal):
             np.array(samples_of(exact), np.intp),
             (np.array([each.states[stop] for each in exact]).T for stop in self.stops),
         )
+        whole = [each.states[:: self.setup.stepper.stages] for each in exact]
+        self.observe(range(len(self.steps) + 1), passed.observed, samples, whole)
         ends = (self.factors(self.basis, passed.ends.pop(0), samples, truth, CUT * self.accuracy) for truth in truths)
         return [Rebuilt(each, rows, columns, passed.row_residual) for each in ends]
 

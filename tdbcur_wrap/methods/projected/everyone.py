@@ -58,17 +58,19 @@ class Passed:
     row_residual: Array
     watch: Watch | None
     beyond: list[Beyond]
+    observed: Array  # (times, m, s): at the start, and after each step that was taken
 
 
 def take_all(
-    pool: InProcess, rows: Rows, left: Array, right: Array, legs: list[list[Step]], watch: Watch | None
+    pool: InProcess, rows: Rows, left: Array, right: Array, legs: list[list[Step]], watch: Watch | None, gauge: Array
 ) -> Passed:
-    """The coefficients start as `left @ right.T`."""
+    """The coefficients start as `left @ right.T`, and the `gauge` (m, q) turns them into observations."""
     sent, count = cloudpickle.dumps(rows) if isinstance(pool, WorkerPool) else rows, len(right)  # it has closures
-    parts = pool.over(_advance, np.arange(count), right.T, left, legs, sent, watch, parts=row_parts(pool, count))
+    parts = pool.over(_advance, np.arange(count), right.T, left, legs, sent, watch, gauge, parts=row_parts(pool, count))
     row_residual = joined([part.row_residual for part in parts]) / (count * len(legs))
     ends = [joined([part.ends.pop(0) for part in parts]) for _ in legs]
-    return Passed(ends, row_residual, watch, [each for part in parts for each in part.beyond])
+    observed = joined([part.observed for part in parts])
+    return Passed(ends, row_residual, watch, [each for part in parts for each in part.beyond], observed)
 
 
 def second_differences(
@@ -107,16 +109,25 @@ def _blocks(count: int, rows: Rows) -> list[slice]:
 
 
 def _advance(
-    stepper: Stepper, samples: Index, right: Array, left: Array, legs: list[list[Step]], sent: Any, watch: Watch | None
+    stepper: Stepper,
+    samples: Index,
+    right: Array,
+    left: Array,
+    legs: list[list[Step]],
+    sent: Any,
+    watch: Watch | None,
+    gauge: Array,
 ) -> Passed:
     rows: Rows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
     steps, stops = [step for leg in legs for step in leg], np.cumsum([len(leg) for leg in legs])
     ends, row_residual = [np.empty((len(left), len(samples)), left.dtype) for _ in legs], np.empty(len(samples))
     found: list[Beyond] = []
+    observed = np.empty((len(steps) + 1, len(gauge), len(samples)), np.result_type(gauge, left))
     for block in _blocks(len(samples), rows):
         states, row_residual[block] = rows.march(stepper, left @ right[:, block], steps, samples[block])
         for end, stop in zip(ends, stops, strict=True):
             end[:, block] = states[stop]
+        observed[..., block] = [gauge @ each for each in states] if len(gauge) else 0
         found += watch.beyond(states[1:], samples[block]) if watch else []
     huge = float(np.finfo(np.float32).max)
-    return Passed(ends, np.nan_to_num(row_residual, nan=huge, posinf=huge), None, found)
+    return Passed(ends, np.nan_to_num(row_residual, nan=huge, posinf=huge), None, found, observed)
