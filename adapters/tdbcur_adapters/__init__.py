@@ -4,6 +4,7 @@ from tdbcur_adapters.coupled import Coupled
 from tdbcur_adapters.legacy.executable import Executable
 from tdbcur_adapters.legacy.patches import Patches
 from tdbcur_adapters.legacy.sealed import Sealed
+from tdbcur_adapters.opaque.adapter import Opaque
 from tdbcur_adapters.sparse import Sparse
 from tdbcur_adapters.spectral import Spectral, chebyshev, fourier
 from tdbcur_adapters.stencil.adapter import Stencil
@@ -17,6 +18,7 @@ __all__ = [
     "Dirichlet",
     "Executable",
     "Neumann",
+    "Opaque",
     "Patches",
     "Sealed",
     "Sparse",

@@ -104,7 +104,7 @@ class StepCost(Cost):
         rate = (drafting + marching) / len(draft.steps)
         share = float(np.clip(1 - _rank_at(draft.passed.ends[-1][:, :1024], draft.cut) / draft.stacked.rank, 0.05, 0.7))
         marching *= np.clip(rate / (before or rate), 1, MOST_GROWTH) * (
-            2 * rows.products / self._per_call(draft) if rows.whole else 1
+            2 * rows.products / self._per_call(draft) if rows.stepped >= self._setup.model.size else 1
         )
         stretch = float(np.clip(np.sqrt(drafting * (1 - share) / (2 * share * marching)), 0.5, 2))
         least = min(2 * len(draft.steps), int(SHORTEST * self._setup.clock.total))
@@ -135,7 +135,7 @@ class StepCost(Cost):
 
     def _per_call(self, draft: StepDraft) -> float:
         rows = draft.reduced
-        return 2 * rows.products + (PER_ENTRY if rows.whole else PER_ROW) * len(rows.patch.support)
+        return 2 * rows.products + max(PER_ENTRY * rows.stepped, PER_ROW * len(rows.patch.support))
 
 
 def _rank_at(coefficients: Array, error: float) -> int:

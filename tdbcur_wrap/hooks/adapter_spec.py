@@ -136,6 +136,71 @@ def reduce_solves(
     """
 
 
+# Kernels that take whole grids
+
+
+@hookspec(firstresult=True)
+def seat_rows(count: int, y0_shape: Any) -> Any:
+    """With `seated_rows`, and in place of the row hook: offer ways to put the rows of samples on a kernel's grid.
+
+    The samples of one call fall into parts, each with its own rows. It is called in each window, after `examine`.
+
+    Parameters
+    ----------
+    count : int
+        About how many rows a sample needs.
+    y0_shape
+        As for `step_columns`.
+
+    Returns
+    -------
+    list of (list of arrays of int, callable)
+        The cheapest way first. Each has the rows that each part may choose among, and `seat(rows)`, which takes those
+        chosen and gives a *seating* or None. The last way must take any rows. A seating can be pickled. It has the
+        lists `rows` and `supports`; `each`, the samples of one part in a call, which is one unless there is only one
+        part; and `size`, the unknowns that a call advances.
+
+    Examples
+    --------
+    >>> import numpy as np, types
+    >>> @hookimpl
+    ... def seat_rows(y0_shape):  # one sample in each call, whole
+    ...     every = np.arange(np.prod(y0_shape))
+    ...     return [([every], lambda rows: types.SimpleNamespace(rows=rows, supports=[every], each=1, size=len(every)))]
+    """
+
+
+@hookspec(firstresult=True)
+def seated_rows(
+    seating: Any, slots: Index, dtype: Any, params: Mapping[str, Array], columns: Index, y0_shape: Any
+) -> Any:
+    """Prepare the calls that advance the rows of a block of samples.
+
+    Parameters
+    ----------
+    seating : object
+        From `seat_rows`.
+    slots : array of shape (calls, parts * each)
+        The samples in each call, as positions in the block.
+    dtype : dtype
+        Of the state. The values may have less precision.
+    params, columns, y0_shape
+        As for `step_columns`.
+
+    Returns
+    -------
+    callable
+        `compute(t, dt, values)`. A row of `values` has each sample of a call on its support, one after the other.
+        The result has them on their rows after a step, likewise.
+
+    Examples
+    --------
+    >>> @hookimpl
+    ... def seated_rows(seating, slots, params):  # for u' = -k u
+    ...     return lambda t, dt, values: (1 - dt * params["k"][slots]) * values[:, seating.rows[0]]
+    """
+
+
 # Better messages
 
 
@@ -271,7 +336,7 @@ def march_columns(
     columns: Index,
     y0_shape: Any,
 ) -> Any:
-    """Many calls of `rhs_columns` in one, tried in long runs.
+    """Many calls of `rhs_columns` in one, tried in long runs. With `seated_rows`, of `step_columns` in any run.
 
     Parameters
     ----------

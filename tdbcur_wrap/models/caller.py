@@ -56,6 +56,7 @@ class Caller(Solver):
     sparsity: Sparsity | None = None  # of the Jacobian, where Newton's method needs it
 
     gives_slopes: ClassVar[bool] = False  # whether a hook returns dV/dt, and not the next state
+    always_marches: ClassVar[bool] = False  # whether its `marches` serve short runs too
     # Two results agree within eps to this power: 2e-12 in double precision. That leaves room for another order of
     # operations, and none for another formula.
     agreement_power: ClassVar[float] = 0.75
@@ -85,6 +86,10 @@ class Caller(Solver):
     @cached_property
     def rebuilds(self) -> bool:
         return "rebuilt_columns" in self.hooks
+
+    @cached_property
+    def seats(self) -> bool:
+        return "seated_rows" in self.hooks
 
     @cached_property
     def reports_solves(self) -> bool:
@@ -177,9 +182,12 @@ class Caller(Solver):
         if name not in self.marches:
             return None
         scheme = read_only(self.tableau.A), read_only(self.tableau.b), read_only(self.tableau.c)
-        result = self.call(name, steps[0][0], batch, steps=list(steps), scheme=scheme, columns=batch.columns, **given)
-        if result is None:
+        given |= {"steps": list(steps), "scheme": scheme, "columns": batch.columns}
+        own, started = list[float](), time.perf_counter()
+        if (result := self.call(name, steps[0][0], batch, own, **given)) is None:
             return None
+        if own:  # it has called the user's own code
+            self.meter.watch.add(time.perf_counter() - started, len(batch.columns) * len(steps), sum(own))
         on_rows = "values" in given
         result = self._checked(name, steps[0][0], result, given["values" if on_rows else "state"].shape).copy()
         entries = result.size * len(steps) * len(self.nodes)

@@ -11,7 +11,7 @@ from tdbcur_wrap.base.arrays import Array, repeated
 from tdbcur_wrap.errors import InputError, MovingMarker
 from tdbcur_wrap.results.lowrank import shaped
 
-OF_COLUMNS = "step_columns", "rhs_columns", "rebuilt_columns"
+OF_COLUMNS = "step_columns", "rhs_columns", "rebuilt_columns", "march_columns"
 OF_ROWS = "step_rows", "rhs_rows", "residual_rows", "filled_rows"
 Hook = Callable[[dict[str, Any]], Any]
 
@@ -40,10 +40,12 @@ def around_unused(layout: Layout, name: str, hook: Hook, given: dict[str, Any]) 
         rows = np.searchsorted(given["support"], given["rows"])
         result = own["state"][rows] if result is None and name == "step_rows" else result
         return _zeroed(result, read[rows], given["new"][rows] if name == "residual_rows" else 0)
-    if name == "step_columns":
+    if name == "march_columns" and result is None:
+        return None
+    if name in ("step_columns", "march_columns"):
         result = own["state"] if result is None else result
         _require_still_nan(layout, result, given["t"])
-    if name in ("step_columns", "rhs_columns") and layout.marks:
+    if name in ("step_columns", "rhs_columns", "march_columns") and layout.marks:
         _require_unchanged(layout, result, given["t"], either=name == "rhs_columns")
     return _zeroed(result, flags) if name in OF_COLUMNS else result
 

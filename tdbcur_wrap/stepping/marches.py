@@ -26,7 +26,7 @@ def check_marches(stepper: Stepper, initial: Initial, clock: Clock, *, thorough:
             start = rough_call(model, *steps[0], batch, initial.columns(batch.columns), rng)[0].state
             try:
                 history = _check_columns(stepper, start, steps, batch)
-                if rows:
+                if rows and "march_rows" in model.marches:
                     _check_rows(stepper, history, steps, batch, rng)
             except NonFiniteError:  # the roughness may be the cause, and the run reports any other
                 continue

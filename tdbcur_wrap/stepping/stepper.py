@@ -130,7 +130,7 @@ class Stepper:
         return None if patch.guidance else self._by_solver("march_rows", steps, batch, **given)
 
     def _by_solver(self, hook: str, steps: list[Step], batch: Batch, **given: Any) -> Array | None:
-        final = self.model.march(hook, steps, batch, **given) if self.long else None
+        final = self.model.march(hook, steps, batch, **given) if self.long or self.model.always_marches else None
         return final if final is not None and np.isfinite(final).all() else None  # the calls will find when it failed
 
 

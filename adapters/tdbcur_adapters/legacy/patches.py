@@ -24,6 +24,7 @@ from tdbcur_adapters.legacy.kernel import (
 from tdbcur_adapters.legacy.sharing import MANY, Sharing
 from tdbcur_adapters.legacy.stacks import Stacks, StepBatch
 from tdbcur_adapters.legacy.stitch import near_walls
+from tdbcur_adapters.opaque.adapter import Opaque
 from tdbcur_adapters.states import Fields, flattened, like, some_samples, timed, transposed
 from tdbcur_wrap import InputError, hookimpl
 
@@ -36,6 +37,13 @@ TRIED_TIMES, TRIED_ROWS = 5, 4
 WHOLE_SAMPLES = 20
 # The fewest seconds that a step takes for each unknown, if that is lost in the noise of timing a costly call.
 FASTEST_UNKNOWN = 5e-10
+
+ROW_HOOKS = "step_rows", "filled_rows", "guide_rows", "adjacency"
+SEATED_HOOKS = "step_columns", "march_columns", "examine", "seat_rows", "seated_rows"
+
+
+class _OfAnySize(Opaque):
+    _any_size = True
 
 
 class Patches:
@@ -79,7 +87,7 @@ class Patches:
         self,
         step: Callable[..., Any],
         reach: int = 2,
-        fields: Mapping[str, Any] | None = None,
+        fields: Callable[..., Mapping[str, Any]] | Mapping[str, Any] | None = None,
         *,
         axes: tuple[int, ...] | None = None,
         order: str = "C",
@@ -88,6 +96,10 @@ class Patches:
         self._step = function("step", step, "a function step(t, dt, u, fields, params)")
         self._reach, self._order = whole("reach", reach, 1), choice("order", order, ("C", "F"))
         self._costly = None if costly is None else choice("costly", costly, (True, False))
+        if callable(fields):  # a hook that is None is no longer one
+            seated = _OfAnySize(step, fields, reach, axes=axes, order=order)
+            vars(self).update(dict.fromkeys(ROW_HOOKS), **{name: getattr(seated, name) for name in SEATED_HOOKS})
+            return
         given = mapping("fields", fields)
         try:
             self._coefficients = {name: np.array(each, order=self._order) for name, each in given.items()}

@@ -20,7 +20,8 @@ from tdbcur_wrap.methods.projected.explicit.columns import GROUP, Group, Grouped
 from tdbcur_wrap.methods.projected.explicit.everyone import Journey
 from tdbcur_wrap.methods.projected.explicit.families import by_size, families
 from tdbcur_wrap.methods.projected.explicit.long_steps import Increment, Schedule, trajectory
-from tdbcur_wrap.methods.projected.explicit.rows import StepRows, reduce_steps
+from tdbcur_wrap.methods.projected.explicit.rows import RowFitter, StepRows, hooked_rows
+from tdbcur_wrap.methods.projected.explicit.seated import SeatedRows, seated_rows
 from tdbcur_wrap.methods.projected.proposal import Proposal
 from tdbcur_wrap.methods.projected.snapshots import MOST_MODES, fields_of
 from tdbcur_wrap.stepping.runs import march_quickly
@@ -119,9 +120,12 @@ class StepDraft(Proposal):
         return max(errors) / self.accuracy
 
     @cached_property
-    def reduced(self) -> StepRows:
-        groups, per_mode = [*self.source.kept.values()], self.plan.revision.rows_per_mode
-        return reduce_steps(self.setup.stepper, self.stacked, self.steps, per_mode, groups, self.cut)
+    def reduced(self) -> StepRows | SeatedRows:
+        groups, revision = [*self.source.kept.values()], self.plan.revision
+        fitter = RowFitter(self.setup.stepper, self.stacked, self.steps, revision.rows_per_mode, groups, self.cut)
+        if self.setup.model.seats:
+            return seated_rows(fitter, max(revision.refinements - 1, 0))
+        return hooked_rows(fitter)
 
     @cached_property
     def trial(self) -> Trial:

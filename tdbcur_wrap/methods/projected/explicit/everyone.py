@@ -11,13 +11,11 @@ from tdbcur_wrap.linalg.extremes import Beyond
 from tdbcur_wrap.methods.projected.everyone import Passed, Watch
 from tdbcur_wrap.methods.projected.explicit.long_steps import Schedule, halved, trajectory
 from tdbcur_wrap.methods.projected.explicit.rows import StepRows
+from tdbcur_wrap.methods.projected.explicit.seated import SeatedRows
 from tdbcur_wrap.methods.sweeps import row_parts
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
-from tdbcur_wrap.sampling.samples import runs
 from tdbcur_wrap.stepping.stepper import Stepper
 
-# Entries of the support in a block of samples, and the limits of a block. Larger ones leave the cache.
-BLOCK_ENTRIES, LEAST_BLOCK, MOST_BLOCK = 2**17, 16, 1024
 # The samples with the most unusual coefficients that are taken again with shorter steps, at first.
 RETRIED = 32
 
@@ -27,7 +25,7 @@ class Journey:
     """From the coefficients `left @ right.T`, to those after the steps `stops`."""
 
     pool: InProcess
-    rows: StepRows
+    rows: StepRows | SeatedRows
     left: Array
     right: Array
     stops: list[int]
@@ -82,9 +80,9 @@ def _advance(
     watch: Watch | None,
     looks: tuple[int, ...],
 ) -> tuple[list[Array], list[Beyond]]:
-    rows: StepRows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
+    rows: StepRows | SeatedRows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
     ends, found = [np.empty((len(left), len(samples)), left.dtype) for _ in stops], list[Beyond]()
-    for block in runs(len(samples), int(np.clip(BLOCK_ENTRIES // len(rows.patch.support), LEAST_BLOCK, MOST_BLOCK)), 8):
+    for block in rows.blocks(len(samples)):
         increment = rows.increment(stepper, stepper.model.samples.batch(samples[block]))
         states = trajectory(increment, schedule, left @ right[:, block], {*stops, *looks})
         for end, stop in zip(ends, stops, strict=True):

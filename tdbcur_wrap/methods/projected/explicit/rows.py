@@ -4,8 +4,9 @@ The true projection is blind to whatever a step puts outside the basis, its *spi
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,7 +19,7 @@ from tdbcur_wrap.methods.projected.explicit.columns import GROUP, Group
 from tdbcur_wrap.methods.projected.explicit.long_steps import Increment
 from tdbcur_wrap.models.caller import Patch, make_patch
 from tdbcur_wrap.models.model import Model
-from tdbcur_wrap.sampling.samples import Batch
+from tdbcur_wrap.sampling.samples import Batch, runs
 from tdbcur_wrap.stepping.stepper import Stepper
 
 SPARE_ROWS = 8
@@ -28,8 +29,13 @@ EXAMPLES_PER_ROW, EXAMPLE_CALLS = 1.5, 12
 NOISE, RIDGE = 3, 1e-4
 # The products are made in single precision if the cut is this many times its round-off.
 SINGLE = 100
+# Entries of the support in a block of samples, and the limits of a block. Larger ones leave the cache.
+BLOCK_ENTRIES, LEAST_BLOCK, MOST_BLOCK = 2**17, 16, 1024
 
 Block = tuple[slice, slice, Array]  # of a matrix: its rows, its columns and its entries
+# At a call's number, t and dt: the slope of coefficients (q, k), or their change in a step. Only that is fitted, so
+# round-off in the products does not add up.
+Change = Callable[[int, float, float, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,22 +83,26 @@ def _mixed(values: Array, pieces: list[Piece], signs: Array) -> Array:
     return total
 
 
-def blind_to(spill: Array, modes: Array, count: int) -> tuple[Index, Array, float]:
+def blind_to(spill: Array, modes: Array, count: int, among: Index | None = None) -> tuple[Index, Array, float]:
     """Rows p and weights W with W modes[p] = I and W spill[p] ≈ 0, as for the true projection; and the misfit.
 
     This is generalised least squares. The misfit is the share of the examples held out that W lets through.
     """
-    q, live = modes.shape[1], np.flatnonzero(modes.any(axis=1))
+    q, live = modes.shape[1], np.flatnonzero(modes.any(axis=1)) if among is None else among[modes[among].any(axis=1)]
     if count >= len(live):
-        return live, modes[live].conj().T, 0.0
-    rows = np.sort(pivot_rows(np.hstack([modes, spill[:, : count - q]])))
+        return live, modes[live].conj().T, 0.0 if among is None else np.inf
+    own = slice(None) if among is None else live
+    rows = np.sort(np.arange(len(modes))[own][pivot_rows(np.hstack([modes[own], spill[own, : count - q]]))])
     precise = np.result_type(modes, float)
     own, held = spill[rows, :-GROUP].astype(precise), spill[:, -GROUP:]
     gram = own @ own.conj().T
     sizes = gram.diagonal().real
     gram += np.diag(RIDGE * (sizes + 0.1 * sizes.mean()) + 1e-100)
     test = scipy.linalg.solve(gram, modes[rows], assume_a="pos", check_finite=False).conj().T
-    weights = np.linalg.solve(test @ modes[rows], test)
+    try:
+        weights = np.linalg.solve(test @ modes[rows], test)
+    except np.linalg.LinAlgError:  # a mode is zero on all the rows `among`
+        return rows, test, np.inf
     return rows, weights, float(np.linalg.norm(weights @ held[rows]) / (np.linalg.norm(held) or 1))
 
 
@@ -102,22 +112,16 @@ class StepRows:
 
     patch: Patch
     steps: list[Step]
-    modes: int
     fills: list[Block]
     fits: list[Block]
     whole: bool  # whether the column hook serves for the rows
     misfit: float
 
     def increment(self, stepper: Stepper, batch: Batch) -> Increment:
-        """A sample that has blown up stays NaN, and the solver is given zeros in its place."""
-        model, patch, short = stepper.model, self.patch, self.fills[0][2].dtype
+        model, patch, short = stepper.model, self.patch, self.precision
         lifted = np.empty((len(patch.support), len(batch.columns)), short)
 
-        def change(call: int, t: float, dt: float, z: Array) -> Array:
-            """The slope, or the change in a step. Only that is fitted, so round-off in the products does not add up."""
-            few = z.astype(short, copy=False)
-            if not np.isfinite(np.vdot(few, few)) and not (finite := np.isfinite(few).all(axis=0)).all():
-                return np.where(finite, change(call, t, dt, np.where(finite, z, 0)), np.nan)
+        def change(call: int, t: float, dt: float, few: Array) -> Array:
             for rows, place, fill in self.fills:
                 np.matmul(fill, few[place], out=lifted[rows])
             state, old = lifted.astype(model.dtype, copy=False), model.at_rest(lifted[patch.own])
@@ -131,48 +135,110 @@ class StepRows:
             )
             for place, rows, fit in self.fits:
                 total[place] += fit @ result[rows]
-            return total.astype(z.dtype, copy=False)
+            return total
 
-        def increment(step: int, z: Array) -> Array:
-            calls = itertools.count(step * stepper.stages)
-            return model.increment(lambda t, dt, z: change(next(calls), t, dt, z), self.steps[step], z)
+        return increment_from(change, stepper, self.steps, short)
 
-        return increment
+    @property
+    def precision(self) -> np.dtype[Any]:
+        return self.fills[0][2].dtype
 
     @property
     def products(self) -> int:
         """Multiplications for one sample in one call. One in single precision counts as half."""
         return sum(each.nbytes // 8 for _, _, each in [*self.fills, *self.fits])
 
+    @property
+    def stepped(self) -> float:
+        """The unknowns that the solver advances in whole samples, for one sample in one call."""
+        return len(self.patch.support) * self.whole
 
-def reduce_steps(
-    stepper: Stepper, basis: StackedBasis, steps: list[Step], per_mode: float, groups: list[Group], cut: float
-) -> StepRows:
-    model, chosen, misfit = stepper.model, {}, 0.0
-    count = max(int(EXAMPLES_PER_ROW * (per_mode * basis.rank + SPARE_ROWS)) + GROUP, EXAMPLE_CALLS * GROUP)
-    given = examples(basis, steps, groups, count, NOISE * cut)
-    found = spills(model, basis, given)
-    for (stack, modes), spill in zip(basis.stacks, found, strict=True):
-        rows, weights, let_through = blind_to(spill, modes, int(per_mode * modes.shape[1]) + SPARE_ROWS)
-        misfit = max(misfit, let_through)
-        for level in stack:
-            first = 0
-            for i in level:
-                piece = basis.pieces[i]
-                some = (rows >= first) & (rows < first + len(piece.modes))
-                chosen[i] = rows[some] - first + piece.rows.start, weights[:, some] / piece.scale
-                first += len(piece.modes)
-    rows, whole = np.concatenate([chosen[i][0] for i in sorted(chosen)]), not model.row_hook
-    patch = make_patch(rows, np.arange(model.size)) if whole else _patch(stepper, rows, steps, basis, given)
-    fills, fits, short = [], [], _precision(basis, cut, model.dtype)
-    for i, piece in enumerate(basis.pieces):
-        ends = [piece.rows.start, piece.rows.stop]
-        read, own = (slice(*np.searchsorted(each, ends)) for each in (patch.support, patch.rows))
-        fills.append(
-            (read, piece.place, _flushed(piece.scale * piece.modes[patch.support[read] - piece.rows.start], short))
+    @property
+    def block(self) -> int:
+        """The samples to take at once."""
+        return int(np.clip(BLOCK_ENTRIES // len(self.patch.support), LEAST_BLOCK, MOST_BLOCK))
+
+    def blocks(self, count: int) -> list[slice]:
+        return runs(count, self.block, 8)
+
+
+def increment_from(change: Change, stepper: Stepper, steps: list[Step], precision: np.dtype[Any]) -> Increment:
+    """A sample that has blown up stays NaN, and the solver is given zeros in its place."""
+
+    def guarded(call: int, t: float, dt: float, z: Array) -> Array:
+        few = z.astype(precision, copy=False)
+        if not np.isfinite(np.vdot(few, few)) and not (finite := np.isfinite(few).all(axis=0)).all():
+            return np.where(finite, guarded(call, t, dt, np.where(finite, z, 0)), np.nan)
+        return change(call, t, dt, few).astype(z.dtype, "C", copy=False)
+
+    def increment(step: int, z: Array) -> Array:
+        calls = itertools.count(step * stepper.stages)
+        return stepper.model.increment(lambda t, dt, z: guarded(next(calls), t, dt, z), steps[step], z)
+
+    return increment
+
+
+class RowWeights(NamedTuple):
+    rows: Index
+    by_field: list[Array]  # the columns of W
+    misfit: float
+
+
+class RowFitter:
+    """Chooses rows and fits their weights, for one basis."""
+
+    def __init__(
+        self, stepper: Stepper, basis: StackedBasis, steps: list[Step], per_mode: float, groups: list[Group], cut: float
+    ) -> None:
+        self.stepper, self.basis, self.steps, self._per_mode = stepper, basis, steps, per_mode
+        count = max(int(EXAMPLES_PER_ROW * (per_mode * basis.rank + SPARE_ROWS)) + GROUP, EXAMPLE_CALLS * GROUP)
+        self.examples, self._short = (
+            examples(basis, steps, groups, count, NOISE * cut),
+            _precision(basis, cut, stepper.model.dtype),
         )
-        fits.append((piece.place, own, _flushed(chosen[i][1], short)))
-    return StepRows(patch, steps, len(basis.sizes), _merged(fills, 0), _merged(fits, 1), whole, misfit)
+        self._spills = spills(stepper.model, basis, self.examples)
+
+    def weights(self, candidates: Index | None = None) -> RowWeights:
+        """Every level of a stack has the same rows, so `candidates` must hold them for all or none."""
+        basis, chosen, misfit = self.basis, {}, 0.0
+        for (stack, modes), spill in zip(basis.stacks, self._spills, strict=True):
+            among = None
+            if candidates is not None:
+                allowed = np.zeros(basis.pieces[-1].rows.stop, bool)
+                allowed[candidates] = True
+                levels = [np.concatenate([allowed[basis.pieces[i].rows] for i in level]) for level in stack]
+                among = np.flatnonzero(np.all(levels, axis=0))
+            rows, weights, let_through = blind_to(
+                spill, modes, int(self._per_mode * modes.shape[1]) + SPARE_ROWS, among
+            )
+            misfit = max(misfit, np.nan_to_num(let_through, nan=np.inf))
+            for level in stack:
+                first = 0
+                for i in level:
+                    piece = basis.pieces[i]
+                    some = (rows >= first) & (rows < first + len(piece.modes))
+                    chosen[i] = rows[some] - first + piece.rows.start, weights[:, some] / piece.scale
+                    first += len(piece.modes)
+        rows, by_field = zip(*(chosen[i] for i in sorted(chosen)), strict=True)
+        return RowWeights(np.concatenate(rows), list(by_field), misfit)
+
+    def step_rows(self, weights: RowWeights, patch: Patch, *, whole: bool = False) -> StepRows:
+        fills, fits = [], []
+        for piece, own_weights in zip(self.basis.pieces, weights.by_field, strict=True):
+            ends = [piece.rows.start, piece.rows.stop]
+            read, own = (slice(*np.searchsorted(each, ends)) for each in (patch.support, patch.rows))
+            fill = piece.scale * piece.modes[patch.support[read] - piece.rows.start]
+            fills.append((read, piece.place, _flushed(fill, self._short)))
+            fits.append((piece.place, own, _flushed(own_weights, self._short)))
+        return StepRows(patch, self.steps, _merged(fills, 0), _merged(fits, 1), whole, weights.misfit)
+
+
+def hooked_rows(fitter: RowFitter) -> StepRows:
+    """By the row hook, or with none, by the column hook."""
+    model, weights = fitter.stepper.model, fitter.weights()
+    if not model.row_hook:
+        return fitter.step_rows(weights, make_patch(weights.rows, np.arange(model.size)), whole=True)
+    return fitter.step_rows(weights, _patch(fitter.stepper, weights.rows, fitter.steps, fitter.basis, fitter.examples))
 
 
 def _precision(basis: StackedBasis, cut: float, dtype: np.dtype[Any]) -> np.dtype[Any]:

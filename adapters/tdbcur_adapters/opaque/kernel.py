@@ -1,0 +1,71 @@
+"""Call a kernel for one sample on its own grid, with as little between the calls as the user's own loop has."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tdbcur_adapters.graph.nodes import Array
+from tdbcur_adapters.states import Fields, flattened
+
+
+class WholeKernel:
+    """Without an `order`, each array lies in memory as it does in y0.
+
+    With `foreign`, an array of another library, such as JAX, goes from one step to the next as it is.
+    """
+
+    def __init__(self, step: Callable[..., Any], y0_shape: Any, dtype: np.dtype[Any], order: Any, foreign: bool):
+        self.state, self.dtype, self._step, self._foreign = Fields(y0_shape), dtype, step, foreign
+        self.orders: list[Any] = [order or getattr(shape, "order", "C") for shape in self.state.shapes.values()]
+        self._reuses: bool | None = None  # whether it returns one buffer at every call
+
+    def arrays(self, flat: Array) -> list[Array]:
+        """A copy of one sample's state, as the kernel takes it."""
+        spans = zip(self.state.spans, self.orders, strict=True)
+        return [flat[start:stop].reshape(shape).astype(self.dtype, order) for (_, shape, start, stop), order in spans]
+
+    def call(
+        self, t: float, dt: float, arrays: list[Array], fields: Any, params: Any, state: Fields | None = None
+    ) -> list[Array]:
+        """The fields of the result, which last until the next call. A smaller grid has its own `state`."""
+        given = self._named(arrays)
+        result = self._step(t, dt, given, fields, params)
+        return [*map(np.asarray, (state or self.state).parts(given if result is None else result, "The kernel"))]
+
+    def march(self, steps: list[tuple[float, float]], flat: Array, fields: Any, params: Any) -> tuple[Array, float]:
+        """The state after `steps`, and the seconds that the kernel took."""
+        if self._reuses is None and len(steps) > 1:
+            first, second = (self.call(*steps[0], self.arrays(flat), fields, params) for _ in range(2))
+            self._reuses = any(map(np.may_share_memory, first, second))
+        u, step, clock, seconds = self._named(self.arrays(flat)), self._step, time.perf_counter, 0.0
+        usual = None if self._reuses or isinstance(u, dict) else (np.ndarray, u.dtype, u.shape, u.strides)
+        for t, dt in steps:
+            seconds -= clock()
+            new = step(t, dt, u, fields, params)
+            seconds += clock()
+            if new is None or new is u:
+                continue
+            u = (
+                new
+                if type(new) is np.ndarray and (np.ndarray, new.dtype, new.shape, new.strides) == usual
+                else self._next(new)
+            )
+        seconds -= clock()
+        parts = [*map(np.asarray, self.state.parts(u, "The kernel"))]  # JAX may still be at work
+        return flattened(parts), seconds + clock()
+
+    def _next(self, result: Any) -> Any:
+        parts = zip(self.state.parts(result, "The kernel"), self.orders, strict=True)
+        return self._named(
+            [
+                part
+                if self._foreign and hasattr(part, "__dlpack__") and not isinstance(part, np.ndarray)
+                else np.array(part, self.dtype, order=order, copy=self._reuses is not False or None)
+                for part, order in parts
+            ]
+        )
+
+    def _named(self, arrays: list[Any]) -> Any:
+        return arrays[0] if None in self.state.shapes else dict(zip(self.state.shapes, arrays, strict=True))
