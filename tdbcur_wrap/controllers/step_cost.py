@@ -26,6 +26,8 @@ FEW_MODES, AT_STAKE = 200, 2e11
 MOST_GROWTH = 4
 # The errors of the windows add up, so no window is cut below this share of the run just to save work.
 SHORTEST = 1 / 8
+# The calls that the end of a window adds, by cutting a long step short.
+CUT_SHORT = 4
 # Columns are added up to this share of the samples, however slowly they seem to help.
 CHEAP_COLUMNS = 0.02
 # The share of a pass that may go to further checks.
@@ -102,6 +104,7 @@ class StepCost(Cost):
         """
         (drafting, marching), rows, before = self._works(draft), draft.reduced, draft.plan.revision.rate
         rate = (drafting + marching) / len(draft.steps)
+        drafting += marching * CUT_SHORT / calls_in(draft.schedule) * (max(draft.schedule) > 1)
         share = float(np.clip(1 - _rank_at(draft.passed.ends[-1][:, :1024], draft.cut) / draft.stacked.rank, 0.05, 0.7))
         marching *= np.clip(rate / (before or rate), 1, MOST_GROWTH) * (
             2 * rows.products / self._per_call(draft) if rows.stepped >= self._setup.model.size else 1

@@ -9,14 +9,16 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import get_blas_funcs
 
 from tdbcur_kernels.svd import thin_svd
 from tdbcur_wrap.base.arrays import Array
 
 # Snapshots taken in at once. Their Gram matrix is factorised, so more cost more each, and fewer use BLAS less well.
 CHUNK = 48
-# The least eigenvalue of a Gram matrix, over its greatest, whose vector is trusted. The rest wait for another pass.
-TRUSTED = 1e-10
+# The least eigenvalue of a Gram matrix, over its greatest, whose vector is trusted: in double precision, and in single.
+# The rest wait for another pass.
+TRUSTED = {64: 1e-10, 32: 1e-5}
 
 
 class Span:
@@ -27,7 +29,7 @@ class Span:
 
     def __init__(self, size: int, dtype: np.dtype[Any], floor: float, most: int = 2**31) -> None:
         self._floor, self._most = floor, min(most, size)
-        self._vectors = np.empty((0, size), dtype)  # as rows, so that adding some is one copy
+        self._vectors = self._room = np.empty((0, size), dtype)  # as rows, so that some can be added in place
         self._weight = np.empty((0, 0), dtype)  # its left singular pairs are those of all the coefficients
         self._blocks = 0
 
@@ -52,26 +54,44 @@ class Span:
         return self._vectors.T @ U[:, :count], S[:count] / np.sqrt(self._blocks)
 
     def _extend(self, chunk: Array, allowed: float) -> None:
-        parts = [self._vectors.conj() @ chunk]
-        rest = chunk - self._vectors.T @ parts[0]
-        while np.vdot(rest, rest).real > allowed and len(self._vectors) < self._most:
+        parts, rest = [self._vectors.conj() @ chunk], np.array(chunk, self._vectors.dtype, order="F")
+        subtract_product(rest, self._vectors.T, parts[0])
+        while len(self._vectors) < self._most and np.vdot(rest.T, rest.T).real > allowed:
             squares, turn = np.linalg.eigh(rest.conj().T @ rest)
-            wanted = (np.cumsum(squares) > allowed / 2) & (squares > TRUSTED * squares[-1])
+            trusted = squares > TRUSTED[np.finfo(rest.dtype).bits] * squares[-1]
+            wanted = (np.cumsum(squares) > allowed / 2) & trusted
             wanted[: max(0, len(wanted) - self._most + len(self._vectors))] = False
-            new = self._orthonormal((rest @ (turn[:, wanted] / np.sqrt(squares[wanted]))).T)
+            new = self._orthonormal((turn[:, wanted] / np.sqrt(squares[wanted])).T @ rest.T)
             if not len(new):
                 break
-            self._vectors = np.vstack([self._vectors, new])
+            self._append(new)
             parts.append(new.conj() @ rest)
-            rest -= new.T @ parts[-1]
+            subtract_product(rest, new.T, parts[-1])
         added = len(self._vectors) - len(self._weight)
         self._weight = np.hstack([np.pad(self._weight, [(0, added), (0, 0)]), np.vstack(parts)])
         if self._weight.shape[1] > 2 * len(self._weight) > 0:
             self._weight = np.transpose(np.linalg.qr(self._weight.T, mode="r"))
 
+    def _append(self, new: Array) -> None:
+        count, wanted = len(self._vectors), len(self._vectors) + len(new)
+        if wanted > len(self._room):
+            self._room = np.empty((min(2 * wanted, self._most), new.shape[1]), new.dtype)
+            self._room[:count] = self._vectors
+        self._room[count:wanted] = new
+        self._vectors = self._room[:wanted]
+
     def _orthonormal(self, new: Array) -> Array:
         """Nearly orthonormal rows, made exactly so. Any that prove to be round-off within the basis are dropped."""
-        new = new - (new @ self._vectors.conj().T) @ self._vectors
+        subtract_product(new.T, self._vectors.T, self._vectors.conj() @ new.T)
         squares, turn = np.linalg.eigh(new @ new.conj().T)
         sound = squares > 0.25
         return (turn[:, sound] / np.sqrt(squares[sound])).conj().T @ new
+
+
+def subtract_product(values: Array, left: Array, right: Array) -> None:
+    """In place, for `values` in Fortran order. A temporary of their size would take as long as the product."""
+    if left.shape[1] and values.size:
+        turned = left.flags.c_contiguous
+        multiply: Any = get_blas_funcs("gemm", (values,))
+        result = multiply(-1, left.T if turned else left, right, 1, values, trans_a=turned, overwrite_c=True)
+        assert result is values

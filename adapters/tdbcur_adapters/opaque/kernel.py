@@ -32,6 +32,8 @@ class WholeKernel:
         """The fields of the result, which last until the next call. A smaller grid has its own `state`."""
         given = self._named(arrays)
         result = self._step(t, dt, given, fields, params)
+        if type(result) is type(given) is np.ndarray and result.shape == given.shape:
+            return [result]
         return [*map(np.asarray, (state or self.state).parts(given if result is None else result, "The kernel"))]
 
     def march(self, steps: list[tuple[float, float]], flat: Array, fields: Any, params: Any) -> tuple[Array, float]:

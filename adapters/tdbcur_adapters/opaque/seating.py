@@ -36,7 +36,7 @@ class SeatedPart(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Gather:
+class GridFill:
     """Entry i of an array, in its own `order`, is value `sources[i]`. Only the entries `seated` matter."""
 
     shape: Shape
@@ -125,11 +125,11 @@ class Seating:
         return [PerCell(some_samples(params, own), self._owners, self.arrays[0][1], set()) for own in slots]
 
     @cached_property
-    def _fields(self) -> dict[str, tuple[list[Index], list[Gather]]]:
+    def _fields(self) -> dict[str, tuple[list[Index], list[GridFill]]]:
         return {}
 
     @cached_property
-    def _state(self) -> tuple[list[Index], list[Gather]]:
+    def _state(self) -> tuple[list[Index], list[GridFill]]:
         return self._laid(self.arrays)
 
     @cached_property
@@ -159,7 +159,7 @@ class Seating:
             start += math.prod(shape)
         return wanted, np.argsort(np.concatenate(places))
 
-    def _laid(self, arrays: list[tuple[Shape, Any]]) -> tuple[list[Index], list[Gather]]:
+    def _laid(self, arrays: list[tuple[Shape, Any]]) -> tuple[list[Index], list[GridFill]]:
         """Each part's support in these arrays, which are numbered on from one to the next; and how each is filled.
 
         A cell that is no seat copies the first one that is.
@@ -181,7 +181,7 @@ class Seating:
             every = grid.entries(shape, np.indices(sizes).reshape(len(sizes), -1), order, self.shape)
             spare = own[grid.entries(shape, self.parts[0].read_seats[0][:, :1], order, self.shape)]
             own[every] = np.where(own[every] < 0, spare, own[every])
-            gathers.append(Gather(small, order, own, seated))
+            gathers.append(GridFill(small, order, own, seated))
         return supports, gathers
 
 

@@ -4,6 +4,7 @@ For h, u, v with tendencies dh, du, dv there is one stack, whose levels are (h, 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from tdbcur_wrap.methods.projected.snapshots import LATER_SHARE, MOST_MODES, fie
 LEAST_RATE = 1e-3
 # The weight of the window's last state, and of its first, among a column's snapshots.
 END_SHARE, START_SHARE = 0.25, 0.1
+# The modes are in single precision if the least error that they must show is this many times its round-off.
+SINGLE = 100
 
 Stack = list[list[int]]  # the fields of each level
 
@@ -38,6 +41,7 @@ class StackedBasis:
     pieces: list[Piece]  # in the order of the fields
     stacks: list[tuple[Stack, Array]]  # with their orthonormal modes
     sizes: Array  # of typical coefficients
+    dtype: np.dtype[Any]  # of the state, which may have more precision than the modes
 
     @property
     def rank(self) -> int:
@@ -47,20 +51,30 @@ class StackedBasis:
     def coefficients(self, values: Array) -> Array:
         z = np.zeros((len(self.sizes), values.shape[1]), values.dtype)
         for each in self.pieces:
-            z[each.place] += each.modes.conj().T @ values[each.rows] / each.scale
+            scaled = np.divide(values[each.rows], each.scale, out=np.empty_like(values[each.rows], each.modes.dtype))
+            z[each.place] += each.modes.conj().T @ scaled
         return z
 
     def lift(self, z: Array) -> Array:
-        parts = [each.modes @ (each.scale * z[each.place]) for each in self.pieces]
-        return np.vstack(parts) if len(parts) > 1 else parts[0]
+        values = np.empty((self.pieces[-1].rows.stop, z.shape[1]), self.dtype)
+        for each in self.pieces:
+            product = each.modes @ z[each.place].astype(each.modes.dtype)
+            np.multiply(product, each.scale, out=values[each.rows], dtype=self.dtype)
+        return values
 
     def whole(self) -> Basis:
         """With the zeros between the levels and the stacks written out."""
-        modes = np.zeros((self.pieces[-1].rows.stop, len(self.sizes)), self.pieces[0].modes.dtype)
+        modes = np.zeros((self.pieces[-1].rows.stop, len(self.sizes)), self.dtype)
         scale = np.empty((len(modes), 1), modes.real.dtype)
         for each in self.pieces:
             modes[each.rows, each.place], scale[each.rows] = each.modes, each.scale
+        if self.pieces[0].modes.dtype != self.dtype:  # one step of Newton's method makes them orthonormal again
+            modes = modes @ (1.5 * np.eye(len(self.sizes)) - 0.5 * (modes.conj().T @ modes))
         return Basis(modes, self.sizes, scale)
+
+
+def in_single(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 def stacks_of(families: list[Family]) -> list[Stack]:
@@ -98,7 +112,9 @@ class StackedSnapshots:
                 ratio = np.exp(np.log(self._scales[level] / self._scales[stack[0]]).mean())
                 self._scales[level] = ratio * self._scales[stack[0]]
         heights = [sum(self._fields[i].stop - self._fields[i].start for i in stack[0]) for stack in stacks]
-        self._spans = [Span(height, typical.dtype, floor, 2 * MOST_MODES) for height in heights]
+        coarse = floor > SINGLE * np.finfo(np.float32).eps * (sizes / self._scales).max()
+        self._dtype, self._short = typical.dtype, in_single(typical.dtype) if coarse else typical.dtype
+        self._spans = [Span(height, self._short, floor, 2 * MOST_MODES) for height in heights]
 
     def add(self, group: Group) -> None:
         states = [*group.states[:-1], *group.between, group.states[-1]]
@@ -106,11 +122,15 @@ class StackedSnapshots:
         shares[0], shares[-1] = START_SHARE, END_SHARE
         for stack, span in zip(self.stacks, self._spans, strict=True):
             weights, count = np.sqrt(shares / (len(group.samples) * len(stack) * len(stack[0]))), len(group.samples)
-            block, column = np.empty((len(span.vectors), len(stack) * len(states) * count), states[0].dtype), 0
+            block, column = np.empty((len(stack) * len(states) * count, len(span.vectors)), self._short).T, 0
             for level in stack:
                 for state, weight in zip(states, weights, strict=True):
-                    parts = [state[self._fields[i]] * float(weight / self._scales[i]) for i in level]
-                    np.concatenate(parts, out=block[:, column : (column := column + count)])
+                    first, own = 0, block[:, column : (column := column + count)]
+                    for i in level:
+                        part = state[self._fields[i]]
+                        np.multiply(
+                            part, float(weight / self._scales[i]), out=own[first : (first := first + len(part))]
+                        )
             span.add(block)
         self.groups += 1
 
@@ -126,12 +146,17 @@ class StackedSnapshots:
                     pieces[i], first = Piece(self._fields[i], place, modes[first:last], float(self._scales[i])), last
                 top = place.stop
                 sizes.append(own)
-        return StackedBasis([pieces[i] for i in sorted(pieces)], stacks, np.concatenate(sizes))
+        return StackedBasis(
+            [pieces[i] for i in sorted(pieces)], stacks, np.concatenate(sizes, dtype=float), self._dtype
+        )
 
     def errors(self, ours: Array, truth: Array) -> Array:
         """(fields, k), over the size of a typical sample. NaN counts as infinite."""
-        errors = self._layout.norms(np.nan_to_num(gaps := ours - truth, posinf=0, neginf=0)) / self.sizes[:, None]
-        return np.where(np.isfinite(gaps).all(axis=0), errors, np.inf)
+        if not (finite := np.isfinite(gaps := ours - truth)).all():
+            return np.where(
+                finite.all(axis=0), self._layout.norms(np.where(finite, gaps, 0)) / self.sizes[:, None], np.inf
+            )
+        return self._layout.norms(gaps) / self.sizes[:, None]
 
     def error(self, ours: Array, truth: Array) -> float:
         """Of the worst field, as a root mean square."""

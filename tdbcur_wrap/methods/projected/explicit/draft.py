@@ -32,6 +32,9 @@ UNSTABLE = 10
 SUITED = 0.92
 # How far a sample may move, over the window's accuracy, when it is taken again with shorter steps.
 SETTLED = 3
+# The most calls in the fine march that a schedule is checked against. Beyond it, that march takes long steps too.
+# Calls on the whole grid cost more: there is one for so many samples, and the fewest.
+FINE_CALLS, SAMPLES_PER_CALL, FEW_CALLS = 2048, 64, 256
 # The times in a window at which the samples are ranked.
 LOOKS = 12
 # The share of the cut of the basis at which a result is cut in turn: at the end, and before. A wave magnifies the loss.
@@ -129,7 +132,12 @@ class StepDraft(Proposal):
 
     @cached_property
     def trial(self) -> Trial:
-        fine = long_steps.fine_schedule(self._breaks, self.setup.stepper.stages)
+        calls = (
+            np.clip(len(self.start.Y) // SAMPLES_PER_CALL, FEW_CALLS, FINE_CALLS)
+            if self.reduced.stepped
+            else FINE_CALLS
+        )
+        fine = long_steps.fine_schedule(self._breaks, int(calls) // self.setup.stepper.stages)
         trial = self._tried(fine)
         if max(fine) > 1 and not (trial.inside <= 1 and trial.edge <= UNSTABLE):  # its long steps may be at fault
             return self._tried([1] * len(self.steps))

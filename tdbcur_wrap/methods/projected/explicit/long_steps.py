@@ -19,8 +19,8 @@ RUNG = 1.25
 WORTH = 0.85
 # How much looser the test of one long step is than that of the schedule. Stiff modes' errors die away.
 LOCAL = 3
-# The most calls in the fine march that a schedule is checked against. Beyond it, that march takes long steps too.
-FINE_CALLS = 2048
+# A step of the fine march is shorter than the time so far by about this factor.
+GRADING = 4
 
 Schedule = list[int]
 Increment = Callable[[int, Array], Array]  # of coefficients (q, k), in the window's step of that number
@@ -66,10 +66,18 @@ def halved(schedule: Schedule) -> Schedule:
     return [part for N in schedule for part in split(N, N // 2)]
 
 
-def fine_schedule(stops: list[int], stages: int) -> Schedule:
-    """Single steps, unless there are very many. No step passes any of the `stops`."""
-    most = 4 * stops[-1] * stages // FINE_CALLS
-    return [N for start, stop in pairwise([0, *stops]) for N in split(stop - start, most if most > 9 else 1)]
+def fine_schedule(stops: list[int], calls: int) -> Schedule:
+    """Single steps, unless there are many more than `calls`. No step passes any of the `stops`.
+
+    They are short at first, where a transient may be brief.
+    """
+    most, schedule = 4 * stops[-1] // calls, list[int]()
+    if most <= 9:
+        return [1] * stops[-1]
+    early = [each for each in GRADING * 2 ** np.arange(2, most.bit_length() - 1) if each < stops[-1]]
+    for start, stop in pairwise(sorted({0, *map(int, early), *stops})):
+        schedule += split(stop - start, min(most, 2 * start // GRADING))
+    return schedule
 
 
 def chosen(

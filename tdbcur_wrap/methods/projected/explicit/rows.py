@@ -14,7 +14,8 @@ import scipy.linalg
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.projection import pivot_rows
-from tdbcur_wrap.methods.projected.explicit.bases import Piece, StackedBasis
+from tdbcur_wrap.linalg.span import subtract_product
+from tdbcur_wrap.methods.projected.explicit.bases import SINGLE, Piece, StackedBasis, in_single
 from tdbcur_wrap.methods.projected.explicit.columns import GROUP, Group
 from tdbcur_wrap.methods.projected.explicit.long_steps import Increment
 from tdbcur_wrap.models.caller import Patch, make_patch
@@ -27,8 +28,6 @@ SPARE_ROWS = 8
 EXAMPLES_PER_ROW, EXAMPLE_CALLS = 1.5, 12
 # The noise in an example, over the cut of the basis; and the ridge of the fit.
 NOISE, RIDGE = 3, 1e-4
-# The products are made in single precision if the cut is this many times its round-off.
-SINGLE = 100
 # Entries of the support in a block of samples, and the limits of a block. Larger ones leave the cache.
 BLOCK_ENTRIES, LEAST_BLOCK, MOST_BLOCK = 2**17, 16, 1024
 
@@ -66,13 +65,16 @@ def spills(model: Model, basis: StackedBasis, given: list[Noisy]) -> list[Array]
     rng, count = np.random.default_rng(0), sum(len(each.samples) for each in given)
     found = [np.empty((len(modes), count), modes.dtype, order="F") for _, modes in basis.stacks]
     for call, each in enumerate(given):
-        result = model.rebuilt_columns(*each.step, basis.lift(each.z), model.samples.batch(each.samples))[0]
-        for (stack, modes), into in zip(basis.stacks, found, strict=True):
-            signs = rng.choice([-1.0, 1.0], (len(stack), len(each.samples)))
-            mixed = np.vstack(
-                [_mixed(result, [basis.pieces[j] for j in own], signs) for own in zip(*stack, strict=True)]
-            )
-            into[:, call :: len(given)] = np.nan_to_num(mixed - modes @ (modes.conj().T @ mixed), False, 0, 0, 0)
+        old = basis.lift(each.z)
+        change = model.rebuilt_columns(*each.step, old, model.samples.batch(each.samples))[0] - model.at_rest(old)
+        for (stack, _), into in zip(basis.stacks, found, strict=True):
+            signs, first = rng.choice([-1.0, 1.0], (len(stack), len(each.samples))), 0
+            for own in zip(*stack, strict=True):
+                mixed = _mixed(change, [basis.pieces[j] for j in own], signs)
+                into[first : (first := first + len(mixed)), call :: len(given)] = mixed
+    for (_, modes), spill in zip(basis.stacks, found, strict=True):
+        subtract_product(spill, modes, inside := modes.conj().T @ spill)
+        spill[:, ~np.isfinite(inside).all(axis=0)] = 0
     return found
 
 
@@ -88,17 +90,20 @@ def blind_to(spill: Array, modes: Array, count: int, among: Index | None = None)
 
     This is generalised least squares. The misfit is the share of the examples held out that W lets through.
     """
-    q, live = modes.shape[1], np.flatnonzero(modes.any(axis=1)) if among is None else among[modes[among].any(axis=1)]
+    q, live = modes.shape[1], np.flatnonzero(modes.any(axis=1))
+    live = live if among is None else np.intersect1d(live, among, assume_unique=True)
     if count >= len(live):
-        return live, modes[live].conj().T, 0.0 if among is None else np.inf
-    own = slice(None) if among is None else live
-    rows = np.sort(np.arange(len(modes))[own][pivot_rows(np.hstack([modes[own], spill[own, : count - q]]))])
+        return live, modes[live].conj().T.astype(np.result_type(modes, float)), 0.0 if among is None else np.inf
+    both = np.empty((q + min(count - q, spill.shape[1]), len(live)), modes.dtype)
+    both[:q] = (modes if len(live) == len(modes) else modes[live]).T
+    spill.T[: count - q].take(live, axis=1, out=both[q:], mode="wrap")
+    rows = np.sort(live[pivot_rows(both.T)])
     precise = np.result_type(modes, float)
     own, held = spill[rows, :-GROUP].astype(precise), spill[:, -GROUP:]
     gram = own @ own.conj().T
     sizes = gram.diagonal().real
     gram += np.diag(RIDGE * (sizes + 0.1 * sizes.mean()) + 1e-100)
-    test = scipy.linalg.solve(gram, modes[rows], assume_a="pos", check_finite=False).conj().T
+    test = scipy.linalg.solve(gram, modes[rows].astype(precise), assume_a="pos", check_finite=False).conj().T
     try:
         weights = np.linalg.solve(test @ modes[rows], test)
     except np.linalg.LinAlgError:  # a mode is zero on all the rows `among`
@@ -190,7 +195,9 @@ class RowFitter:
     def __init__(
         self, stepper: Stepper, basis: StackedBasis, steps: list[Step], per_mode: float, groups: list[Group], cut: float
     ) -> None:
-        self.stepper, self.basis, self.steps, self._per_mode = stepper, basis, steps, per_mode
+        self.stepper, self.basis, self.steps = stepper, basis, steps
+        self._counts = [int(per_mode * modes.shape[1]) + SPARE_ROWS for _, modes in basis.stacks]
+        self.count = sum(self._counts)  # of rows, with those of all the levels as one
         count = max(int(EXAMPLES_PER_ROW * (per_mode * basis.rank + SPARE_ROWS)) + GROUP, EXAMPLE_CALLS * GROUP)
         self.examples, self._short = (
             examples(basis, steps, groups, count, NOISE * cut),
@@ -201,16 +208,14 @@ class RowFitter:
     def weights(self, candidates: Index | None = None) -> RowWeights:
         """Every level of a stack has the same rows, so `candidates` must hold them for all or none."""
         basis, chosen, misfit = self.basis, {}, 0.0
-        for (stack, modes), spill in zip(basis.stacks, self._spills, strict=True):
+        for (stack, modes), spill, count in zip(basis.stacks, self._spills, self._counts, strict=True):
             among = None
             if candidates is not None:
                 allowed = np.zeros(basis.pieces[-1].rows.stop, bool)
                 allowed[candidates] = True
                 levels = [np.concatenate([allowed[basis.pieces[i].rows] for i in level]) for level in stack]
                 among = np.flatnonzero(np.all(levels, axis=0))
-            rows, weights, let_through = blind_to(
-                spill, modes, int(self._per_mode * modes.shape[1]) + SPARE_ROWS, among
-            )
+            rows, weights, let_through = blind_to(spill, modes, count, among)
             misfit = max(misfit, np.nan_to_num(let_through, nan=np.inf))
             for level in stack:
                 first = 0
@@ -227,7 +232,7 @@ class RowFitter:
         for piece, own_weights in zip(self.basis.pieces, weights.by_field, strict=True):
             ends = [piece.rows.start, piece.rows.stop]
             read, own = (slice(*np.searchsorted(each, ends)) for each in (patch.support, patch.rows))
-            fill = piece.scale * piece.modes[patch.support[read] - piece.rows.start]
+            fill = piece.scale * piece.modes[patch.support[read] - piece.rows.start].astype(self.basis.dtype)
             fills.append((read, piece.place, _flushed(fill, self._short)))
             fits.append((piece.place, own, _flushed(own_weights, self._short)))
         return StepRows(patch, self.steps, _merged(fills, 0), _merged(fits, 1), whole, weights.misfit)
@@ -244,7 +249,7 @@ def hooked_rows(fitter: RowFitter) -> StepRows:
 def _precision(basis: StackedBasis, cut: float, dtype: np.dtype[Any]) -> np.dtype[Any]:
     coarse = cut > SINGLE * np.finfo(np.float32).eps * np.linalg.norm(basis.sizes)
     in_range = all(1e-15 < each.scale < 1e15 for each in basis.pieces)
-    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32) if coarse and in_range else dtype
+    return in_single(dtype) if coarse and in_range else dtype
 
 
 def _flushed(matrix: Array, dtype: np.dtype[Any]) -> Array:

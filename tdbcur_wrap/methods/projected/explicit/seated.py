@@ -5,6 +5,7 @@ calls give what those of whole samples do.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -111,16 +112,15 @@ def _by_part(values: Array, each: int, rows: list[Index]) -> list[Array]:
 
 def seated_rows(fitter: RowFitter, doubts: int) -> SeatedRows:
     """After so many `doubts`, the cheapest ways are passed over."""
-    model, free = fitter.stepper.model, fitter.weights()
-    batch, count = model.samples.batch(slice(1)), len(free.rows)
-    ways = model.call("seat_rows", fitter.steps[0][0], batch, count=count)
+    model, free = fitter.stepper.model, cache(fitter.weights)
+    ways = model.call("seat_rows", fitter.steps[0][0], model.samples.batch(slice(1)), count=fitter.count)
     for number, (candidates, seat) in enumerate(ways):
         restricted, parts = len(candidates[0]) < model.size, []
         if doubts and restricted and (number < doubts or doubts > 1):
             continue
         for own in candidates:
-            parts.append(weights := fitter.weights(own) if restricted else free)
-            if not weights.misfit <= max(MISFIT, OVER_FREE * free.misfit):
+            parts.append(weights := fitter.weights(own) if restricted else free())
+            if not (weights.misfit <= MISFIT or weights.misfit <= OVER_FREE * free().misfit):
                 break
         else:
             if seating := seat([each.rows for each in parts]):
