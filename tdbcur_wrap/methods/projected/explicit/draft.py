@@ -160,7 +160,8 @@ class StepDraft(Proposal):
         looks = self._looks
         known = [self.trial.states[each] for each in looks]
         watch = Watch.of(self.basis, [np.nan_to_num(each) for each in known], len(self.start.Y), self.source.seed)
-        journey = Journey(self.setup.pool, self.reduced, self.left, self.start.Y, self._stops)
+        observing = self.gauge(self.basis), [*accumulate(self.schedule, initial=0)]
+        journey = Journey(self.setup.pool, self.reduced, self.left, self.start.Y, self._stops, *observing)
         return journey.take_all(self.schedule, watch, looks, self.stacked.sizes, SETTLED * self.accuracy)
 
     def stretch_errors(self, samples: Index, looks: Index, share: float) -> Array:
@@ -188,6 +189,8 @@ class StepDraft(Proposal):
         passed, rows, columns, found = self.passed, self.reduced.patch.rows, np.sort(self.samples), []
         basis, exact, cut = self.basis, np.union1d(columns, self.rare).astype(np.intp), self.cut
         cut /= max(float(np.linalg.norm(basis.sizes)), 1)  # as it is relative to the scaled state
+        alone = np.union1d(self.rare, self.plan.pinned).astype(np.intp)
+        self.observe([*accumulate(self.schedule, initial=0)], passed.observed, alone)
         del self.snapshots, self.passed, self.trial  # to free their memory
         self.source.kept.clear()
         passed.row_residual[exact] = 0

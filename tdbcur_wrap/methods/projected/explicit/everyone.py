@@ -1,6 +1,7 @@
 """Take every sample through an explicit window, in long steps."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import cloudpickle
@@ -9,7 +10,7 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array, Index, joined
 from tdbcur_wrap.linalg.extremes import Beyond
 from tdbcur_wrap.methods.projected.everyone import Passed, Watch
-from tdbcur_wrap.methods.projected.explicit.long_steps import Schedule, halved, trajectory
+from tdbcur_wrap.methods.projected.explicit.long_steps import Schedule, along, halved
 from tdbcur_wrap.methods.projected.explicit.rows import StepRows
 from tdbcur_wrap.methods.projected.explicit.seated import SeatedRows
 from tdbcur_wrap.methods.sweeps import row_parts
@@ -22,22 +23,31 @@ RETRIED = 32
 
 @dataclass(frozen=True, eq=False)
 class Journey:
-    """From the coefficients `left @ right.T`, to those after the steps `stops`."""
+    """From the coefficients `left @ right.T`, to those after the steps `stops`.
+
+    After the steps `marks`, the `gauge` (m, q) turns them into observations.
+    """
 
     pool: InProcess
     rows: StepRows | SeatedRows
     left: Array
     right: Array
     stops: list[int]
+    gauge: Array
+    marks: list[int]
 
     def take(
         self, samples: Index, schedule: Schedule, watch: Watch | None = None, looks: tuple[int, ...] = ()
-    ) -> tuple[list[Array], list[Beyond]]:
+    ) -> tuple[list[Array], list[Beyond], Array]:
         """The `watch` is shown the states after the steps `looks`."""
         sent = cloudpickle.dumps(self.rows) if isinstance(self.pool, WorkerPool) else self.rows  # it may have closures
-        given, parts = (self.left, sent, schedule, self.stops, watch, looks), row_parts(self.pool, len(samples))
+        given, parts = (
+            (self.left, sent, schedule, self.stops, watch, looks, self.gauge, self.marks),
+            row_parts(self.pool, len(samples)),
+        )
         found = self.pool.over(_advance, samples, self.right[samples].T, *given, parts=parts)
-        return [joined([ends.pop(0) for ends, _ in found]) for _ in self.stops], [b for _, own in found for b in own]
+        ends, beyond, observed = zip(*found, strict=True)
+        return [joined([own.pop(0) for own in ends]) for _ in self.stops], [*chain(*beyond)], joined(observed)
 
     def take_all(
         self, schedule: Schedule, watch: Watch, looks: tuple[int, ...], sizes: Array, allowed: float
@@ -46,12 +56,12 @@ class Journey:
 
         So the most unusual are taken again with halved steps, for as long as that changes them by more than `allowed`.
         """
-        ends, beyond = self.take(np.arange(len(self.right)), schedule, watch, looks)
+        ends, beyond, observed = self.take(np.arange(len(self.right)), schedule, watch, looks)
         order, count = np.argsort(-novelty(ends[-1], sizes), kind="stable"), RETRIED
         while len(order) and max(schedule) > 1:
             some, order, shorter, moved = np.sort(order[:count]), order[count:], schedule, []
             while len(some) and max(shorter) > 1:
-                new = self.take(some, shorter := halved(shorter))[0]
+                new, _, observed[..., some] = self.take(some, shorter := halved(shorter))
                 changed = ~(np.linalg.norm(new[-1] - ends[-1][:, some], axis=0) <= allowed)
                 for end, own in zip(ends, new, strict=True):
                     end[:, some] = own
@@ -60,7 +70,7 @@ class Journey:
             if moved[0] <= count // 16:
                 break
             count *= 2
-        return Passed(ends, np.max([novelty(end, sizes) for end in ends], axis=0), watch, beyond)
+        return Passed(ends, np.max([novelty(end, sizes) for end in ends], axis=0), watch, beyond, observed)
 
 
 def novelty(z: Array, sizes: Array) -> Array:
@@ -79,13 +89,22 @@ def _advance(
     stops: list[int],
     watch: Watch | None,
     looks: tuple[int, ...],
-) -> tuple[list[Array], list[Beyond]]:
+    gauge: Array,
+    marks: list[int],
+) -> tuple[list[Array], list[Beyond], Array]:
+    observed = np.full((len(marks), len(gauge), len(samples)), np.nan, np.result_type(gauge, left))
+    places = dict(zip(marks, observed, strict=True)) if len(gauge) else {}
     rows: StepRows | SeatedRows = cloudpickle.loads(sent) if isinstance(sent, bytes) else sent
     ends, found = [np.empty((len(left), len(samples)), left.dtype) for _ in stops], list[Beyond]()
     for block in rows.blocks(len(samples)):
         increment = rows.increment(stepper, stepper.model.samples.batch(samples[block]))
-        states = trajectory(increment, schedule, left @ right[:, block], {*stops, *looks})
+        states = {}
+        for done, z in along(increment, schedule, left @ right[:, block]):
+            if done in stops or done in looks:
+                states[done] = z
+            if done in places:
+                places[done][:, block] = gauge @ z
         for end, stop in zip(ends, stops, strict=True):
             end[:, block] = states[stop]
         found += watch.beyond([states[each] for each in looks], samples[block]) if watch else []
-    return ends, found
+    return ends, found, observed

@@ -4,7 +4,7 @@ The method is that of Calvo, Jay, Montijano and Rández. N is odd, so every stag
 A *schedule* lists the lengths of a window's steps, long or single.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -41,12 +41,15 @@ def long_step(d: Increment, first: int, N: int, z: Array) -> Array:
 
 def trajectory(d: Increment, schedule: Schedule, z: Array, wanted: Collection[int] | None = None) -> dict[int, Array]:
     """The states by the number of steps taken: at first and after each step, or only those `wanted`."""
-    states = {0: z}
+    return {done: state for done, state in along(d, schedule, z) if wanted is None or done in wanted or not done}
+
+
+def along(d: Increment, schedule: Schedule, z: Array) -> Iterator[tuple[int, Array]]:
+    """The number of steps taken and the state, at first and after each step."""
+    yield 0, z
     for first, N in zip(accumulate(schedule, initial=0), schedule, strict=False):
         z = long_step(d, first, N, z) if np.isfinite(z[0]).any() else z  # unless every sample has blown up
-        if wanted is None or first + N in wanted:
-            states[first + N] = z
-    return states
+        yield first + N, z
 
 
 def calls_in(schedule: Schedule) -> int:
