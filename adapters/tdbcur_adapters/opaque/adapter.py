@@ -88,8 +88,8 @@ class Opaque:
         return self.__dict__ | {"_bound": None}
 
     @hookimpl
-    def step_columns(self, t: float, dt: float, state: Array, params: Params, columns: Index, y0_shape: Any) -> Array:
-        return self._march([(t, dt)], state, params, columns, y0_shape)
+    def step_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
+        return self._march([(t, dt)], state, params, y0_shape)
 
     @hookimpl
     def march_columns(
@@ -98,13 +98,12 @@ class Opaque:
         state: Array,
         params: Params,
         history: Any,
-        columns: Index,
         y0_shape: Any,
     ) -> Array | None:
         if history is not None:
             return None
         try:
-            return self._march(steps, state, params, columns, y0_shape)
+            return self._march(steps, state, params, y0_shape)
         except InputError:
             raise
         except Exception:  # single steps will raise it again, and name the sample and the time
@@ -145,7 +144,7 @@ class Opaque:
     ) -> Compute:
         bound = self._bind(params, y0_shape, dtype)
         if isinstance(seating, WholeSeating) or seating.own_fields:
-            fields = bound.fields.whole(some_samples(params, slots[:, 0]), columns[slots[:, 0]], hold=False)
+            fields = bound.fields.whole(some_samples(params, slots[:, 0]), hold=False)
         else:
             fields = seating.fields(
                 bound.fields.first,
@@ -162,11 +161,9 @@ class Opaque:
             bound = self._bound = BoundKernel(ensemble, kernel, SampleFields(self._fields, params, self._order))
         return bound
 
-    def _march(
-        self, steps: list[tuple[float, float]], state: Array, params: Params, columns: Index, y0_shape: Any
-    ) -> Array:
+    def _march(self, steps: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> Array:
         bound, samples = self._bind(params, y0_shape, state.dtype), transposed(state)
-        fields = bound.fields.whole(params, columns)
+        fields = bound.fields.whole(params)
         if not bound.repeatable and len(steps) > 1:  # a kernel may reset its hidden state at the first time
             Probe(bound.kernel, samples, fields, params).require_repeatable(steps[1:3])
             bound.repeatable = True

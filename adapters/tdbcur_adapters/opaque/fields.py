@@ -33,22 +33,22 @@ class SampleFields:
         self.first: dict[str, Any] = self._copy(self._make(params, 0)) if callable(given) else dict(given)
         size = sum(np.size(each) * 8 for each in self.first.values())
         self._most_held = int(np.clip(HELD_BYTES // max(size, 1), LEAST_HELD, MOST_HELD))
-        self._held: dict[int, dict[str, Any]] = {}
+        self._held: dict[bytes, dict[str, Any]] = {}  # by the values of the parameters
         self._bases: dict[str, list[FieldBasis]] = {}
         self._fitted = np.zeros(self._count, bool)
 
-    def whole(self, params: Params, columns: Index, *, hold: bool = True) -> list[dict[str, Any]]:
+    def whole(self, params: Params, *, hold: bool = True) -> list[dict[str, Any]]:
         """For each sample of a call. Those that are to be held push out the ones that have waited longest."""
         if not self._function:
-            return [self.first] * len(columns)
-        found: dict[int, dict[str, Any]] = {}
-        for position, sample in enumerate(columns.tolist()):
-            if sample not in found:
-                found[sample] = self._held[sample] if sample in self._held else self.afresh(params, position)
-        if hold:
+            return [self.first] * len(next(iter(params.values())))
+        keys, found = _keys(params), dict[bytes, dict[str, Any]]()
+        for position, key in enumerate(keys):
+            if key not in found:
+                found[key] = self._held[key] if key in self._held else self.afresh(params, position)
+        if hold and not found.keys() <= self._held.keys():
             others = [item for item in self._held.items() if item[0] not in found]
             self._held = dict(others[max(len(others) + len(found) - self._most_held, 0) :]) | found
-        return [found[sample] for sample in columns.tolist()]
+        return [found[key] for key in keys]
 
     def afresh(self, params: Params, position: int) -> dict[str, Any]:
         return self._copy(self._make(params, position)) if self._function else self.first
@@ -63,9 +63,9 @@ class SampleFields:
         known = self._fitted[columns]
         for name, values in found.items() if known.any() else ():
             values[known] = self._bases[name][0].at(columns[known], entries[name])
-        for position in np.flatnonzero(~known).tolist():
+        for position, key in zip(np.flatnonzero(~known).tolist(), _keys(some_samples(params, ~known)), strict=True):
             sample = int(columns[position])
-            made, fits = self._held.get(sample) or self._make(params, position), []
+            made, fits = self._held.get(key) or self._make(params, position), []
             for name, each in made.items():
                 if name in found:
                     flat = np.asarray(each).ravel()
@@ -177,6 +177,11 @@ def same(first: Any, second: Any) -> bool:
         return first is second or np.array_equal(first, second, equal_nan=np.asarray(first).dtype.kind in "fc")
     except (TypeError, ValueError):  # no array, such as a sparse matrix
         return False
+
+
+def _keys(params: Params) -> list[bytes]:
+    each = ([values[i : i + 1].tobytes() for i in range(len(values))] for values in params.values())
+    return [b"".join(own) for own in zip(*each, strict=True)]
 
 
 def _shapes(made: Mapping[str, Any]) -> dict[str, Any]:
