@@ -10,7 +10,6 @@ from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import NonFiniteError
 from tdbcur_wrap.linalg.factors import Factors
-from tdbcur_wrap.parallel.pool import InProcess
 from tdbcur_wrap.stepping.setup import Setup
 from tdbcur_wrap.stepping.stepper import Stepper
 
@@ -49,23 +48,6 @@ def stepped_blocks(setup: Setup, first: int) -> Iterator[tuple[Index, Array]]:
     for block in model.samples.blocks(model.together(width)):
         if block.stop > first:
             yield (samples := np.arange(block.start, block.stop)), setup.whole(samples)
-
-
-def restarted_blocks(restore: Callable[[], bool], setup: Setup, first: int) -> Iterator[tuple[Index, Array]]:
-    """`stepped_blocks`, until `restore` finds that the solver keeps values between calls, and puts them back.
-
-    From then on each sample runs alone and in this process, from what the solver held at first.
-    """
-    for samples, values in () if restore() else stepped_blocks(setup, first):
-        if restore():
-            break
-        yield samples, values
-        first = samples[-1] + 1
-    setup.stepper.pool = InProcess(setup.stepper)
-    setup.runs.states.clear()
-    for samples in np.arange(first, setup.model.samples.count)[:, None]:
-        yield samples, setup.whole(samples)
-        restore()
 
 
 def require_finite_alone(setup: Setup, error: NonFiniteError, state: Factors, end: float) -> None:

@@ -35,6 +35,14 @@ class Model(Caller):
         """The model that takes this one's steps. It is another only under an implicit scheme."""
         return self
 
+    def without_rows(self) -> "Model | None":
+        """The same solver as one that has only whole steps, if it takes its own."""
+        if "step_columns" not in self.hooks:
+            return None
+        hooks = {"step_columns": self.hooks["step_columns"]}
+        model: Model = kind_for(hooks)(hooks, self.samples, self.meter, self.layout, self.dtype, self.tableau)
+        return model
+
     def start(self, initial: Initial) -> Initial:
         """The state that its steps begin with, given y0."""
         return initial

@@ -21,6 +21,7 @@ from tdbcur_wrap.pipeline.request import DEFAULT_TOL, Request
 from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.pipeline.windows import in_windows
 from tdbcur_wrap.results.solution import Solution
+from tdbcur_wrap.stepping.hidden import guarded
 from tdbcur_wrap.stepping.pilots import StepTooLong
 from tdbcur_wrap.stepping.sealed import Source, sealed_setup
 from tdbcur_wrap.stepping.setup import make_setup
@@ -100,7 +101,7 @@ def watching(solver: Any) -> Any:
 def set_up(problem: Problem, t_eval: Any, scheme: Any, weights: Any = None, **options: Any) -> Source:
     """`options` are those of `make_setup`."""
     if kind_of(problem.solver).takes_steps:
-        return make_setup(problem, t_eval, scheme, weights=weights, **options)
+        return guarded(make_setup(problem, t_eval, scheme, weights=weights, **options))
     return sealed_setup(problem, t_eval, weights, options.get("missing"), options.get("observer"))
 
 

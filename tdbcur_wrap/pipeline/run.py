@@ -18,7 +18,7 @@ from tdbcur_wrap.base.values import to_json
 from tdbcur_wrap.errors import ToleranceError, warn
 from tdbcur_wrap.estimators.small_rows import warn_of_small_rows
 from tdbcur_wrap.history import Saved
-from tdbcur_wrap.methods.full import restarted_blocks, run_full, stepped_blocks
+from tdbcur_wrap.methods.full import run_full, stepped_blocks
 from tdbcur_wrap.methods.regression.store import Store
 from tdbcur_wrap.models.kinds.sealed import COARSE, FINE
 from tdbcur_wrap.pipeline.progress import Progress
@@ -70,6 +70,7 @@ class Run:
         self.latest = Saved()
         self._file, self._attempt, self._started = file, attempt, request.started
         self._resumed: dict[str, Any] = {}
+        self._unrecorded = False
 
     @property
     def setup(self) -> Setup:
@@ -119,10 +120,10 @@ class Run:
             if self.latest is not before:
                 self._save()
 
-    def in_full(self, store: Store | None = None, reason: str = "", stepped: Any = stepped_blocks) -> Answer:
+    def in_full(self, store: Store | None = None, reason: str = "") -> Answer:
         """Run every sample that is not in the `store` already, or without one, in the checkpoint."""
         source, count, done = self.source, self.source.model.samples.count, self.latest.done
-        blocks = store.blocks(FINE) if store else stepped(self.setup, 0 if done is None else done.shape[2])
+        blocks = store.blocks(FINE) if store else stepped_blocks(self.setup, 0 if done is None else done.shape[2])
 
         def report(done: Array) -> None:
             self.report(Saved(done=done, reason=reason), done.shape[2] / count, f"sample {done.shape[2]:,}")
@@ -161,18 +162,25 @@ class Run:
         )
 
     def fall_back(self, reason: str, store: Store | None = None) -> Answer:
-        if reason:
+        if reason and not self._unrecorded:
             warn(f"{reason} Running every sample instead.")
         return self.in_full(store, reason)
 
-    def unrecorded(self, reason: str, restore: Callable[[], bool]) -> Answer:
-        """`fall_back` for a solver that has refused its rows."""
+    def unrecorded(self, reason: str, long_steps: Callable[[], Answer] | None) -> Answer:
+        """For a solver that has refused its rows. `long_steps` runs windows that need none."""
+        if long_steps and not self._resumed:
+            warn(f"Trying long steps on the whole grid, or else every sample, as the solver gives no rows. {reason}")
+            self._unrecorded = True
+            return long_steps()
         warn(f"Running every sample, as the solver gives no rows. {reason}")
+        return self.in_full_instead()
+
+    def in_full_instead(self) -> Answer:
         if self._resumed:  # the checkpoint keeps its windows, so that a resumed run comes here too
             self._file = None
         else:
             self.resume({"method": "full"})
-        return self.in_full(stepped=partial(restarted_blocks, restore))
+        return self.in_full()
 
     def solution(self, answer: Answer, *, finished: bool = True) -> Solution:
         source, store, states, samples = self.source, answer.store, answer.states, self.source.model.samples

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from tdbcur_wrap.arguments.error_norm import STATE
 from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import may_hold
 from tdbcur_wrap.controllers.cost import RESTORE_POINTS, require_room
-from tdbcur_wrap.errors import InputError, NoLowRank, OtherRows, SeriesMissed
+from tdbcur_wrap.errors import HookError, InputError, NoLowRank, OtherRows, SeriesMissed
 from tdbcur_wrap.estimators.series import Series
 from tdbcur_wrap.estimators.validation import validation_for
 from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
@@ -18,6 +19,7 @@ from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.selection import leverage
 from tdbcur_wrap.loop import Loop
 from tdbcur_wrap.models.initial import newest
+from tdbcur_wrap.models.model import Model
 from tdbcur_wrap.models.unused import require_no_marker
 from tdbcur_wrap.pipeline.causes import cause, strictness
 from tdbcur_wrap.pipeline.observing import make_series, tightened
@@ -26,6 +28,7 @@ from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.results.lowrank import shaped
 from tdbcur_wrap.results.record import Course
+from tdbcur_wrap.stepping.hidden import Guarded
 from tdbcur_wrap.stepping.runs import march_quickly
 from tdbcur_wrap.stepping.setup import Setup
 
@@ -40,6 +43,8 @@ MARKER_SAMPLES = 2
 TOO_SMALL = "It may be too small, or vary too little, beside the rest of the state."
 # The times in a run at which the error of the observations so far is looked at.
 SERIES_LOOKS = 8
+# From so many steps, a solver that has refused its rows is tried by long ones. Fewer would not repay their drafts.
+LONG_RUN = 500
 REMEDY = "Loosen tol, shorten t_span, narrow the parameters' range, give rank=, or call solve_full on fewer samples."
 
 
@@ -52,11 +57,27 @@ def _or_in_full(run: Run, windows: Callable[[], Answer]) -> Answer:
     try:
         return windows()
     except InputError as error:
-        without_rows = getattr(run.setup.solver, "_without_rows", None)
-        if not (without_rows and may_hold(run.setup.full_bytes) and (restore := without_rows(error))):
+        setup, settings = run.setup, run.settings
+        if not (isinstance(setup, Guarded) and getattr(setup.solver, "_without_rows", lambda _: False)(error)):
+            raise
+        try:
+            apart = setup.runs_apart()
+        except HookError:
+            raise error from None
+        whole_grid = setup.given.without_rows()
+        long = settings.tol and settings.method != "classic" and not apart and setup.clock.total >= LONG_RUN
+        if not ((long and whole_grid and not run.latest.history) or may_hold(setup.full_bytes)):
             raise
         reason = str(error)
-    return run.unrecorded(reason, restore)
+    return run.unrecorded(reason, partial(_by_long_steps, run, whole_grid) if long and whole_grid else None)
+
+
+def _by_long_steps(run: Run, model: Model) -> Answer:
+    run.source = setup = replace(cast(Guarded, run.setup), given=model, stepper=run.setup.stepper.with_model(model))
+    answer = windows_for(run)()
+    if answer.method == "full" or not setup.runs_apart():
+        return answer
+    return run.in_full_instead()
 
 
 def windows_for(run: Run) -> Callable[[], Answer]:

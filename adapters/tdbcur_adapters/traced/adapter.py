@@ -36,6 +36,8 @@ from tdbcur_wrap import InputError, hookimpl
 KEPT = 32
 # The recording equals the function within eps to this power, of each field's size. A solve magnifies round-off.
 AGREEMENT_POWER, IMPLICIT_POWER = 0.7, 0.4
+# The steps of a march between two tests for NaN. Each takes as long as a cheap operation of the function.
+FINITE_EVERY = 16
 # The arguments that each function may take before its last.
 FORMS: dict[str, list[list[str]]] = {
     "step": [["t", "dt", "u"]],
@@ -86,8 +88,6 @@ class Traced:
     _direct: list[tuple[float, Trace, DirectSteps]] | None  # by dt. None if the recordings cannot take whole steps
     _factorises: bool  # whether a call of the function has been seen to factorise a sparse matrix
     _real: tuple[str, ...] = ()  # fields of a complex state that the function needs as real arrays
-    _trials: list[Callable[[], Array]]  # calls of one sample from across the run
-    _starts: list[int]  # of the fields in their results
     _originals: Originals | None = None  # while a run lasts
 
     def __new__(cls, *, rhs: Any = None, step: Any = None, steady: Any = None, setup: Any = None) -> "Traced":
@@ -128,7 +128,7 @@ class Traced:
     @contextmanager
     def _watching(self) -> Iterator[None]:
         """The framework holds this open from before the first call of a run until after the last."""
-        self._originals = originals = Originals(self._code)
+        self._originals = originals = Originals(self._code, self._kept.clear)
         self._forget()
         try:
             yield
@@ -136,7 +136,7 @@ class Traced:
             originals.restore()
             raise
         finally:
-            self._originals, self._trials, self._real = None, [], ()
+            self._originals, self._real = None, ()
             self._forget()
 
     def _forget(self) -> None:
@@ -146,43 +146,34 @@ class Traced:
         if self._setup:
             self._setup.reset()
 
-    def _without_rows(self, error: Exception) -> Callable[[], bool] | None:
-        """`Originals.restore`, if `error` refuses only the rows, and a sample that starts from there is repeatable."""
-        if not isinstance(error, Refusal) or isinstance(error, Wrong) or not (self._trials and self._originals):
-            return None
-        originals, runs = self._originals, list[list[Array]]()
-
-        def restore() -> bool:
-            self._kept.clear()
-            return originals.restore()
-
-        for _ in range(2):
-            restore()
-            runs.append(results := list[Array]())
-            with np.errstate(all="ignore"), suppress(Exception):  # the state is no true one, and may fail a check
-                for trial in self._trials:
-                    results[1:] = [trial()]  # the first and the latest
-                    originals.look()
-        agree = 0 < len(runs[0]) == len(runs[1]) and all(_alike(a, b, self._starts) for a, b in zip(*runs, strict=True))
-        return restore if agree else None
+    def _without_rows(self, error: Exception) -> bool:
+        """Whether `error` refuses only the rows."""
+        if not isinstance(error, Refusal) or isinstance(error, Wrong) or not self._originals:
+            return False
+        self._originals.harmless = False
+        return True
 
     @hookimpl
     def examine(self, calls: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any, count: int) -> str:
         vars(self).update(_unexamined())  # the function's constants may have changed since the last run
-        self._implicit, last = False, (state[:, -1:].copy(), some_samples(params, slice(-1, None)), y0_shape)
-        self._starts = Fields(y0_shape).bounds[:-1]
-        self._trials = [partial(self._columns, t, dt, *last) for t, dt in calls]
-        if calls and self._originals and self._originals.look():  # a recording cannot see what only the first call did
-            later = self._trials[0]()
-            with self._originals.restored():
-                if not _alike(self._trials[0](), later, self._starts):
+        self._implicit, starts, originals = False, Fields(y0_shape).bounds[:-1], self._originals
+
+        def first() -> Array:
+            return self._columns(*calls[0], state[:, -1:].copy(), some_samples(params, slice(-1, None)), y0_shape)
+
+        if calls and originals and originals.changed():  # a recording cannot see what only the first call did
+            later = first()
+            with originals.restored():
+                if not _alike(first(), later, starts):
                     raise self._hidden_state()
         traces = self._examined(calls, state, params, y0_shape)
         if self._setup and calls and len(traces) > 1:  # only one of the branches on t may change what was made
-            used = self._trials[0]()
+            used = first()
             self._kept.clear()
-            if not _alike(self._trials[0](), used, self._starts):
+            if not _alike(first(), used, starts):
                 raise carried(self._function)
+        if originals:
+            originals.harmless = True
         if not self._implicit and calls:
             (t, dt), one = calls[0], some_samples(params, slice(1))
             plain = min(timeit.repeat(partial(self._columns, t, dt, state[:, :1], one, y0_shape), number=1, repeat=2))
@@ -255,8 +246,8 @@ class Traced:
     def rebuilt_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array | None:
         trace = self._trace(t, dt, state.dtype, params, y0_shape)
         hoisted = trace.hoisted
-        if hoisted.program.dense and not (trace.checks or trace.loops):
-            return None  # the transforms or solves are most of its time, and would be no quicker
+        if not trace.checks and (trace.slow or (hoisted.program.dense and not trace.loops)):
+            return None  # compiled code, transforms or solves are most of its time, and would be no quicker
         with _quiet(trace):
             return broadcast(hoisted.program.whole(hoisted.values(t, params), state), state.shape)
 
@@ -451,6 +442,28 @@ class Traced:
 
 
 class _TracedStep(Traced):
+    def _march(self, steps: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> Array | None:
+        """`step_columns` for each of `steps`, one sample after another. None if a value is not finite."""
+        fields, samples, function = Fields(y0_shape), transposed(state), self._function
+        kept = self._kept.of(params, len(samples)) if self._setup else []
+        bare = None in fields.shapes and len(self._leading) == 3  # the usual form, which needs least between steps
+        for position, flat in enumerate(samples):
+            given, u = self._given(kept, params, position, nullcontext)[0], fields.split(flat.copy())
+            for count, (t, dt) in enumerate(steps, 1 - len(steps)):
+                if bare:
+                    new = u if (new := function(t, dt, u, given)) is None else new
+                    if getattr(new, "shape", None) != y0_shape:
+                        fields.parts(new, self._name)
+                    u = np.asarray(new).astype(flat.dtype, "C", "same_kind")
+                else:
+                    parts = self._call(function, fields, dt, t, u, given)
+                    u = fields.split(flattened(parts).astype(flat.dtype, "C", "same_kind"))
+                if not count % FINITE_EVERY:
+                    flat[:] = flattened(fields.parts(u, self._name))
+                    if not np.isfinite(flat).all():
+                        return None
+        return transposed(samples)
+
     @hookimpl
     def step_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
         return self._columns(t, dt, state, params, y0_shape)
@@ -526,7 +539,6 @@ def _unexamined() -> dict[str, Any]:
         "_implicit": None,
         "_approved": {},
         "_replaced": None,
-        "_trials": [],
         "_direct": [],
         "_factorises": False,
     }

@@ -1,12 +1,14 @@
 """Find where a function keeps things, so that they can be swapped while it is recorded and then put back.
 
-A *holder* is a module's globals, an object's attributes, a closure's cell, a dict or a list. The search follows only
-the names that occur in the code which it has found, and stays out of the libraries.
+A *holder* is a module's globals, an object's attributes, a closure's cell, a dict, a list, a deque or a set. The
+search follows only the names that occur in the code which it has found, and stays out of the libraries.
 """
 
 import functools
+import operator
 import sys
 import types
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -90,7 +92,7 @@ class Holders:
         elif isinstance(value, types.ModuleType):
             if not is_library(vars(value)):
                 self._add_globals(vars(value))
-        elif isinstance(value, tuple | list | dict):
+        elif isinstance(value, tuple | list | dict | deque | set):
             if len(value) <= MOST_ITEMS:
                 inside = self._add_container(value)
         elif isinstance(value, types.SimpleNamespace) or _is_users(value if isinstance(value, type) else type(value)):
@@ -108,6 +110,9 @@ class Holders:
     def _add_container(self, value: Any) -> list[Any]:
         if isinstance(value, tuple):
             return list(value)
+        if isinstance(value, deque | set):  # as one item, which is the same object until they change
+            self.all.append(_as_one_item(value))
+            return []
         read = (lambda: dict(value)) if isinstance(value, dict) else (lambda: dict(enumerate(value)))
         self.all.append(Holder(read, functools.partial(_store, value)))
         return []
@@ -168,6 +173,24 @@ def set_attribute(owner: Any, name: str, value: Any) -> None:
         base.__delattr__(owner, name)
     else:
         base.__setattr__(owner, name, value)
+
+
+def _as_one_item(container: Any) -> Holder:
+    held = tuple(container)
+
+    def read() -> dict[Any, Any]:
+        nonlocal held
+        if len(held) != len(container) or not all(map(operator.is_, held, container)):
+            held = tuple(container)
+        return {"items": held}
+
+    def write(_: str, items: tuple[Any, ...]) -> None:
+        nonlocal held
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(items)
+        held = items if isinstance(container, deque) else tuple(container)
+
+    return Holder(read, write)
 
 
 def _set_part(call: Any, name: str, value: Any) -> None:

@@ -1,13 +1,14 @@
 """What a function held as a run began. A sample that starts from there is right, whatever the function keeps."""
 
 import dis
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
+from tdbcur_adapters.graph.nodes import Array
 from tdbcur_adapters.traced.holders import Holders
 from tdbcur_adapters.traced.intercept import ONE_AT_A_TIME
 from tdbcur_adapters.traced.refusal import Place
@@ -18,7 +19,11 @@ STORES = "STORE_GLOBAL", "STORE_ATTR", "STORE_DEREF"
 
 
 class Originals:
-    def __init__(self, function: Any) -> None:
+    """`forget` drops whatever has been made from them. The framework's `stepping.hidden` is their main user."""
+
+    def __init__(self, function: Any, forget: Callable[[], None]) -> None:
+        self.harmless: bool | None = None  # whether a recording has shown that no result depends on what is kept
+        self._forget = forget
         with ONE_AT_A_TIME:
             self._holders = Holders(function)
             self._items = self._holders.contents()
@@ -34,26 +39,41 @@ class Originals:
         self._kept.update(key for _, key, _, _ in self._holders.changes(self._items))
         return bool(self._kept)
 
-    def restore(self) -> bool:
-        """Put everything back, and say whether the function keeps anything."""
+    def changed(self) -> bool:
+        """`look`, and at the contents of the arrays."""
+        return bool(self._kept or self._written()) or self.look()
+
+    def restore(self) -> None:
         with ONE_AT_A_TIME:
-            for array, original in self._arrays:
-                if array.shape == original.shape and not np.array_equal(array, original, equal_nan=True):
-                    array[...] = original
-                    self._kept.add(None)
-            keeps = self.look()
+            for array, original in self._written():
+                array[...] = original
+            self.look()
             self._holders.restore(self._items)
-        return keeps
+            self._forget()
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """The items are afterwards as they were just before, so that a log loses nothing."""
-        items = self._holders.contents()
+        """All is afterwards as it was just before, so that a log loses nothing."""
+        items, arrays = self._holders.contents(), [(array, array.copy()) for array, _ in self._written()]
         self.restore()
         try:
             yield
         finally:
             self._holders.restore(items)
+            for array, contents in arrays:
+                array[...] = contents
+            self._forget()
+
+    def _written(self) -> list[tuple[Array, Array]]:
+        written = [
+            (array, original)
+            for array, original in self._arrays
+            if array.shape == original.shape
+            and (array != original).any()
+            and not np.array_equal(array, original, equal_nan=True)
+        ]
+        self._kept.update([None] * bool(written))
+        return written
 
     def assignment(self) -> Place | None:
         """A line that assigns to something that the function keeps."""

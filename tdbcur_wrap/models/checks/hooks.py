@@ -3,7 +3,9 @@
 The tests use roughened initial states, because a smooth or zero one hides most mistakes in a stencil.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,8 @@ ROUGHNESS = (1e-2, 1e-6, 0.0)
 ROW_GROUPS = 64
 THOROUGH_TIMES = THOROUGH_SAMPLES = 5
 QUICK_SAMPLES = 3
+# Two calls are alike within eps to this power. An iteration may start from the result of the call before.
+REPEATABLE_POWER = 0.4
 
 
 def check_columns(model: Caller, call: Call) -> None:
@@ -77,6 +81,21 @@ def rough_call(
     ):
         raise HookError("step_columns returned None and left `state` as it was. Return the new state.")
     return Call(t, dt, batch, states[0], results[0]), states[1]
+
+
+def unrepeatable(model: Caller, t: float, dt: float, state: Array, batch: Batch, between: Callable[[], Any]) -> bool:
+    """Whether two calls differ, each after a call of `between`. They are not timed, and a failure is passed over."""
+    results = []
+    for _ in range(2):
+        between()
+        try:
+            result = model.call(model.column_hook, t, batch, dt=dt, state=(own := state.copy()), columns=batch.columns)
+            results.append(np.nan_to_num(np.array(own if result is None else result, model.dtype).reshape(state.shape)))
+        except Exception:
+            return False
+    allowed = allowance(model, Call(t, dt, batch, state, results[0]))
+    looser = np.finfo(model.dtype).eps ** (REPEATABLE_POWER - model.agreement_power)
+    return bool(differing(results[0], results[1], looser * (allowed + 1e-3 * allowed.max())).size)
 
 
 def _require_repeatable(model: Caller, call: Call, allowed: Array) -> None:

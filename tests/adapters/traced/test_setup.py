@@ -145,10 +145,18 @@ def switched(t, dt, u, made):
     return relax(t, dt, u, made["k"])
 
 
-@pytest.mark.parametrize(("step", "solve"), [(two_levels, tw.solve), (two_levels, tw.solve_full), (switched, tw.solve)])
-def test_state_may_not_be_carried_in_what_was_made(step, solve):
+def test_a_full_run_keeps_what_was_made_for_one_sample_at_a_time():
+    def setup(p):
+        return {"k": field(p)}
+
+    solution = run(Traced(step=two_levels, setup=setup), tw.solve_full)
+    assert error(solution, lambda j: loop(setup, two_levels, j)) < 1e-12
+
+
+@pytest.mark.parametrize("step", [two_levels, switched])
+def test_state_may_not_be_carried_in_what_was_made(step):
     with pytest.raises(tw.InputError, match="changes what setup made"):
-        run(Traced(step=step, setup=lambda p: {"k": field(p)}), solve)
+        run(Traced(step=step, setup=lambda p: {"k": field(p)}), tw.solve)
 
 
 def test_a_later_run_sees_changed_constants():
