@@ -1,30 +1,31 @@
-"""One field on one pair of axes: along a line, on a grid, or on a mesh's triangles."""
+"""One field on one pair of axes: along a line, on a grid, or on a mesh's cells."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.places import FieldCoordinates, Mesh
 
 BLUE, ORANGE, GREY = "#2a6fb0", "#e8710a", "#b5b5b5"
-# The triangles that make up a cell, among its corners, which come first in a cell of any order.
-TRIANGLES = {"triangle": [(0, 1, 2)], "quad": [(0, 1, 2), (0, 2, 3)]}
+# The corners of a cell, which come first in one of any order. A polygon has nothing else.
+CORNERS = {"triangle": 3, "quad": 4, "polygon": None}
 
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
     """Where one field is drawn. `picks` index it flattened, in the shape of each of the `coordinates`.
 
-    With `triangles`, the coordinates are the corners', and `picks` are for each of those or for each triangle.
+    With `cells`, the coordinates are the corners', and `picks` are for each of those or for each cell.
     """
 
     coordinates: list[tuple[str, Array]]
     picks: Index
-    triangles: Index | None = None
+    cells: list[Index] | None = None  # blocks of cells that have as many corners
     on_points: bool = True
     note: str = ""
 
@@ -56,21 +57,35 @@ class Canvas:
 
     def _map(self, axes: Axes, shown: Array, colours: dict[str, Any]) -> Any:
         (_, x), (_, y) = self.coordinates
-        if self.triangles is not None:
-            from matplotlib.tri import Triangulation
-
-            blank = np.isnan(shown[self.triangles]).any(axis=1) if self.on_points else np.isnan(shown)
-            mesh = Triangulation(x, y, self.triangles, blank if not blank.all() else None)
+        if self.cells is not None:
             axes.set_aspect("equal" if 0.2 * np.ptp(x) < np.ptp(y) < 5 * np.ptp(x) else "auto")
-            if self.on_points:
-                return axes.tripcolor(mesh, shown, shading="gouraud", rasterized=True, **colours)
-            return axes.tripcolor(mesh, facecolors=shown, rasterized=True, **colours)
+            return (_between_corners if self.on_points else _on_cells)(axes, x, y, self.cells, shown, **colours)
         if np.array_equal([x, y], np.indices(shown.shape)):
             return axes.imshow(shown.T, origin="lower", aspect="auto", **colours)
         # Cells can be centred on the points only if those run one way along each axis.
         steps = np.diff(x, axis=0), np.diff(y, axis=1)
         plain = all((each > 0).all() or (each < 0).all() for each in steps)
         return axes.pcolormesh(x, y, shown, shading="nearest" if plain else "gouraud", rasterized=True, **colours)
+
+
+def _between_corners(axes: Axes, x: Array, y: Array, cells: list[Index], shown: Array, **colours: Any) -> Any:
+    from matplotlib.tri import Triangulation
+
+    triangles = np.concatenate([block[:, [0, i - 1, i]] for block in cells for i in range(2, block.shape[1])])
+    blank = np.isnan(shown[triangles]).any(axis=1)
+    mesh = Triangulation(x, y, triangles, blank if not blank.all() else None)
+    return axes.tripcolor(mesh, shown, shading="gouraud", rasterized=True, **colours)
+
+
+def _on_cells(
+    axes: Axes, x: Array, y: Array, cells: list[Index], shown: Array, cmap: Any, vmin: Any = None, vmax: Any = None
+) -> Any:
+    outlines = [outline for block in cells for outline in np.stack([x[block], y[block]], axis=-1)]
+    patches = PolyCollection(outlines, array=shown, cmap=cmap, linewidths=0, antialiaseds=False, rasterized=True)
+    patches.set_clim(vmin, vmax)
+    axes.add_collection(patches)
+    axes.margins(0)
+    return patches
 
 
 def on_grid(shape: tuple[int, ...], grid: FieldCoordinates | None = None) -> Canvas:
@@ -108,12 +123,13 @@ def on_mesh(shape: tuple[int, ...], mesh: Mesh) -> Canvas:
         name, x = coordinates[0]
         centres = x if on_points else np.concatenate([x[block].mean(axis=1) for _, block in mesh.cells])
         return _ordered(name, centres, picks, note)
-    if len(coordinates) != 2 or not set(kinds) <= TRIANGLES.keys():
-        raise InputError("Only a flat mesh of triangles or quadrilaterals is drawn. Use save_mesh and ParaView.")
-    parts = [block[:, TRIANGLES[kind]] for kind, (_, block) in zip(kinds, mesh.cells, strict=True)]
-    if not on_points:
-        picks = np.repeat(picks, np.concatenate([np.full(len(part), part.shape[1]) for part in parts]))
-    return Canvas(coordinates, picks, np.concatenate([part.reshape(-1, 3) for part in parts]), on_points, note)
+    if len(coordinates) != 2 or not set(kinds) <= CORNERS.keys():
+        raise InputError(
+            "Only a flat mesh of triangles, quadrilaterals or polygons is drawn. To see a surface from above, give "
+            "its points' x and y alone. For anything else, use save_mesh and ParaView."
+        )
+    cells = [block[:, : CORNERS[kind]] for kind, (_, block) in zip(kinds, mesh.cells, strict=True)]
+    return Canvas(coordinates, picks, cells, on_points, note)
 
 
 def _ordered(name: str, x: Array, picks: Index, note: str) -> Canvas:

@@ -24,6 +24,10 @@ FOREIGN = {
     (b"\xd0\xcf\x11\xe0",): "an Excel 97 workbook, or one with a password. Save it as .xlsx with none, or as CSV.",
     (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first.",
     (b"\x89HDF", b"CDF\x01", b"CDF\x02"): f"HDF5 or NetCDF. {REMEDY}",
+    (
+        b"DSBB",
+        b"DSRB",
+    ): "a binary Surfer grid, which holds a field and not a table. Give a table, or an array from np.save.",
     (b"PAR1\x15", b"ARROW1"): "Parquet or Arrow. Read it with pandas, and give the DataFrame.",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): f"a pickle, which can run code and is never read. {REMEDY}",
     (b'{"', b"{\n", b"{\r", b"[{", b"[\n", b"[\r", b"<?xml", b"<html", b"<!DOCTYPE"): f"JSON, XML or HTML. {REMEDY}",

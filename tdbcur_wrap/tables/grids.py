@@ -19,6 +19,7 @@ SIMULATED = re.compile(r"reali[sz]ation|sim\b|\d ?x ?\d+ ?x ?\d|real_*\d", re.IG
 # What GSLIB's programs write for a cell with no estimate, besides any value of 1e21 or more.
 UNESTIMATED = -99, -999, -9999, -99999, -999.25, -999.99
 ESRI = re.compile(r"^\W*ncols\W+\d+\W*^\W*nrows\b", re.IGNORECASE | re.MULTILINE)
+SURFER = re.compile(r"^\W*DSAA\W*$", re.IGNORECASE | re.MULTILINE)
 GRDECL_START = re.compile(r"^\s*[a-z]\w*\s*(?:--.*\n\s*)*^\s*[-+.]?\d", re.IGNORECASE | re.MULTILINE)
 GRDECL_END = re.compile(r"[-+\d\s.*eEdD]*/[\s,;]*(?:--.*)?")
 
@@ -107,6 +108,8 @@ def naming_grids(text: TextFile, what: str) -> Iterator[None]:
         head = "\n".join(record[:200] for _, record in islice(text.records(), 200))
         if ESRI.search(head):
             name = "an ESRI ASCII grid"
+        elif SURFER.search(head):
+            name = "a Surfer grid"
         elif GRDECL_START.search(head) and any(GRDECL_END.fullmatch(record) for _, record in text.records()):
             name = "a GRDECL (Eclipse) keyword file"
         else:

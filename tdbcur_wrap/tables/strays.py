@@ -1,6 +1,7 @@
 """Notice lines that would pass for samples and are not, such as totals; and samples that would pass for comments."""
 
 import re
+from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError, warn
 from tdbcur_wrap.tables.cells import Column, is_number, kind
-from tdbcur_wrap.tables.header import UNITS, Header, is_count, is_title, names_in, trimmed
+from tdbcur_wrap.tables.header import UNITS, Header, is_comment, is_count, is_title, names_in, trimmed
 from tdbcur_wrap.tables.text import TextFile
 
 TOTAL = re.compile(
@@ -26,6 +27,8 @@ STATISTIC = re.compile(
 STATISTICS: list[Any] = [np.sum, np.mean, np.median, np.min, np.max, np.std, partial(np.std, ddof=1), np.var, np.size]
 # Summaries come in a few rows. Labels past this many are not followed.
 MOST_LABELS = 100
+# The lines that a footer may have.
+MOST_FOOTER = 6
 SUMMARY = "which marks a row of totals or statistics, not a sample. Remove the row, or rename it if it is a sample."
 
 
@@ -43,6 +46,26 @@ def explain(line: int, cells: list[str], header: Header) -> str | None:
         if "word" in kinds and not kinds & {"meant", "boolean"}:
             return "The line holds no number. If it is a note or a header, remove it or start it with #."
     return None
+
+
+def footer(text: TextFile) -> int | None:
+    """The first of a few lines of words that end a table of points, such as END or "200 rows exported"."""
+    last = deque(((line, each) for line, each in text.records() if not is_comment(each)), 3 * MOST_FOOTER)
+    kinds = [list(map(kind, re.findall(r'[^\s,;|"]+', record[:1000]))) for _, record in last]
+    shapes = [(own.count("integer") + own.count("real"), own.count("word")) for own in kinds]
+    (numbers, words), start = Counter(shapes).most_common(1)[0][0] if shapes else (0, 0), len(last)
+    while start > max(len(last) - MOST_FOOTER, 2) and kinds[start - 1][:1] != ["real"]:
+        own_numbers, own_words = shapes[start - 1]
+        is_note = own_words and (own_numbers < numbers or not words)
+        if not (is_note or not re.search(r"\w", last[start - 1][1])):
+            break
+        start -= 1
+    if start == len(last) or not numbers:
+        return None
+    line, record = last[start]
+    if any(re.search(r"\d", each) for _, each in list(last)[start:]):
+        warn(f"{text.at(line)} starts with {record[:40]!r}, and was taken for a footer. Correct it if it is a point.")
+    return line
 
 
 def check_comment(line: int, comment: str, after_gap: bool, header: Header, text: TextFile) -> None:

@@ -18,7 +18,7 @@ from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.tables.cells import BadCell, Column, DecimalMarks, kind
 from tdbcur_wrap.tables.header import Header, find_header, is_comment, trimmed
-from tdbcur_wrap.tables.strays import Summaries, check_comment, check_count_line, explain
+from tdbcur_wrap.tables.strays import Summaries, check_comment, check_count_line, explain, footer
 from tdbcur_wrap.tables.text import Records, TextFile
 
 COMPONENT = re.compile(r"(.{1,200})\[(\d{1,9})\]")
@@ -54,6 +54,7 @@ class Block:
 
 def read_table(text: TextFile) -> dict[str, Array] | Array:
     """The named columns, or one (s, d) array if there is no header."""
+    text.stop = footer(text) if text.of_points else None
     header = find_header(text)
     schema = _schema(header, text)
     width, rows = sum(len(column.places) for column in schema.parameters), header.rows

@@ -42,12 +42,14 @@ class Records(NamedTuple):
 class TextFile:
     """A file that can be gone through many times. In one made from a sheet, each record counts as one row.
 
-    `of_points` says that its rows are points, for which a table of whole numbers is nothing odd.
+    `of_points` says that its rows are points, for which a table of whole numbers is nothing odd. The records end
+    before the line `stop`, if that is set.
     """
 
     def __init__(self, file: IO[bytes], source: str, *, sheet: bool = False, of_points: bool = False) -> None:
         self.source, self.sheet, self.of_points = source, sheet, of_points
         self._file, self.size = file, file.seek(0, io.SEEK_END)
+        self.stop: int | None = None
         self._encoding, self.lines = self._survey()
 
     def at(self, line: int) -> str:
@@ -74,6 +76,8 @@ class TextFile:
                 else:
                     first += len(lines)
                 filled = [i for i, line in enumerate(lines) if line.strip(BLANK)]
+                if self.stop:
+                    filled = [i for i in filled if numbers[i] < self.stop]
                 if len(filled) < len(lines):
                     numbers, lines = [numbers[i] for i in filled], [lines[i] for i in filled]
                 yield Records(numbers, lines)

@@ -92,3 +92,16 @@ def test_a_field_takes_a_file_of_any_format(tmp_path):
     for name in "a.npy", "a.xlsx":
         xi = np.ones(expected.terms)
         assert tw.RandomField(str(tmp_path / name), length=500)(xi) == pytest.approx(expected(xi))
+
+
+@pytest.mark.parametrize("form", ["{x},{y}", "{x} {y}", "well {i};{x};{y}"])
+def test_a_footer_is_passed_over(read, form):
+    table = "name;x;y\n" * ("well" in form) + lines(form)
+    assert_array_equal(read(table + "\n-----\nEND\n"), POINTS)
+    with pytest.warns(tw.TdbCurWarning, match="'12 rows exported', and was taken for a footer"):
+        assert_array_equal(read(table + "12 rows exported\nby the mesher\n"), POINTS)
+
+
+def test_a_damaged_last_point_is_no_footer(read):
+    with pytest.raises(tw.InputError, match="line 14"):
+        read("x,y\n" + lines("{x},{y}") + "3.5,unknown\n")

@@ -152,8 +152,18 @@ def test_the_spread_is_drawn_on_a_line_a_grid_and_a_mesh(tmp_path):
     assert_allclose(shown.get_coordinates()[-1, -1], [3, 6])
     figure = solution.plot(mesh=(POINTS, TRIANGLES))
     assert_allclose(figure.axes[3].collections[0].get_array(), values(ODD).std(axis=0))
-    assert_allclose(figure.axes[4].collections[0].get_array(), values("cells").mean(axis=0)[:3])
+    assert_allclose(figure.axes[4].collections[0].get_array().compressed(), values("cells").mean(axis=0)[:3])
     figure.savefig(tmp_path / "a.png", dpi=20)  # the odd name is no formula
+
+
+def test_polygons_are_drawn_with_their_own_outlines():
+    points = np.array([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2], [2, 2]])
+    cells = [[2, 3, 4, 5, 0, 1], [3, 2, 6, 4]]  # an L, which its first corner does not see all of
+    (shown,) = known(lambda p: np.array([1.0, 2.0]), DESIGN).plot(mesh=(points, cells)).axes[0].collections
+    assert_allclose(shown.get_array(), [1, 2])
+    assert [path.contains_point((1.3, 1.3)) for path in shown.get_paths()] == [False, True]
+    (shown,) = known(lambda p: np.arange(7.0), DESIGN).plot(mesh=(points, cells)).axes[0].collections
+    assert_allclose(shown.get_array(), np.arange(7), atol=1e-12)
 
 
 def test_bands_are_the_weighted_quantiles_over_time():

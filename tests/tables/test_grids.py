@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tdbcur_wrap as tw
-from tests.adapters.legacy.test_no_data import ESRI, GRDECL, GSLIB, SAVED, SGSIM
+from tests.adapters.legacy.test_no_data import ESRI, GRDECL, GSLIB, SAVED, SGSIM, SURFER
 from tests.tables.test_sample_files import assert_values, read  # noqa: F401
 
 FIELDS = np.arange(12).reshape(2, 2, 3) + 0.5
@@ -35,6 +35,8 @@ def test_gslibs_other_layouts(read):  # noqa: F811
         ("Porosity\n1\nvalue\n0.1\n0.2\n", "GSLIB.*Write '1 nx ny nz'"),
         ("grid (2x1x1)\n2\na\nb\n0.1 0.2\n0.3 0.4\n", "GSLIB.*Write '2 nx ny nz'"),
         (ESRI, "is an ESRI ASCII grid"),
+        (SURFER, "is a Surfer grid"),
+        ("DSAA\n2 2\n0.5 1.5\n0.5 1.5\n1.5 4.5\n1.5 2.5\n3.5 4.5\n", "is a Surfer grid"),
         (GRDECL, "is a GRDECL"),
         ("PORO\n" + "-" * 90 + "\n0.1\n0.2\n/\n", "is a GRDECL"),
     ],

@@ -7,9 +7,9 @@ import numpy as np
 from tdbcur_adapters.graph.nodes import Array
 
 # What programs write without declaring it. MODFLOW-2005 leaves the choice to its user, and flopy's is -999.99.
-NINES = 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999
+NINES = 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999900
 USUAL = *NINES, *(-each for each in (*NINES, 99, 99.9, 99.99, 777, 888, 8888, 999.25))
-HUGE = 1e20, 1e21, 1e30, 1e35, 1e36, 1e37, 1e38, float(np.finfo("f4").max)
+HUGE = 1e20, 1e21, 1e30, 1e35, 1e36, 1e37, 1e38, 1.70141e38, float(np.finfo("f4").max)
 KNOWN = np.array([*USUAL, *HUGE, *(-each for each in HUGE)])
 # A marker lies beyond all the other values, by this share of its size. So a head of 999 m above one of 990 m is data.
 APART = 0.1

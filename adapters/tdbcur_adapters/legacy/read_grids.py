@@ -1,4 +1,4 @@
-"""Find the arrays in text that describes itself: ESRI ASCII grids, GRDECL records and GSLIB tables."""
+"""Find the arrays in text that describes itself: ESRI and Surfer grids, GRDECL records and GSLIB tables."""
 
 import math
 import re
@@ -25,6 +25,9 @@ CLOSED = re.compile(r"(?:\s*(?:[A-Za-z]\w*\s+)?[-+.\d][-+.\d*eEdD\s,;]*|\s*)/(?:
 # The start of a record's values, of which the first may be one that went wrong.
 VALUES = re.compile(r'[\s"]*(?:[-+]?(?:\.?\d|(?:nan|inf|infinity|na)\b)|\*+[\s*]*[-+.\d])', re.IGNORECASE)
 DEFAULTED = re.compile(r"(?<=\d\*)(?![^\s,;])")
+SURFER = re.compile(r"\W*DSAA\W*", re.IGNORECASE)
+# Surfer blanks a node with this value or any above it. Its header has nx, ny, and the ranges of x, y and z.
+BLANKED, SURFER_NUMBERS = 1.70141e38, 8
 # These records describe the grid, and are read only if they are asked for.
 GEOMETRY = "SPECGRID", "DIMENS", "COORD", "COORDSYS", "ZCORN", "MAPAXES", "GRIDUNIT", "GDORIENT", "PINCH", "ACTNUM"
 
@@ -68,6 +71,11 @@ class Contents:
         markers = self.markers if part.marker is None else [part.marker]
         return list(masked(values, markers).reshape(-1, *(part.shape or values.shape)))
 
+    def inactive(self) -> Array | None:
+        """The cells that a GRDECL file's ACTNUM switches off. It gives a cell with no value the default, 1."""
+        found = [part for part in self.parts if part.name.upper() == "ACTNUM" and self.format == "GRDECL"]
+        return np.ma.filled(self.arrays(found[0])[0], 1) == 0 if found else None
+
     def columns(self, wanted: tuple[int | str, ...] | None) -> tuple[int | str, ...] | None:
         """With the places of those that the header names."""
         places = {part.name.lower(): part.column for part in self.parts if part.column is not None}
@@ -77,15 +85,23 @@ class Contents:
 
 
 def masked(values: Array, markers: list[float]) -> Array:
-    return np.ma.masked_array(values, np.any([equal_to(values, marker) for marker in markers], axis=0))
+    found = [equal_to(values, marker) | ((marker == BLANKED) & (values > BLANKED)) for marker in markers]
+    return np.ma.masked_array(values, np.any(found, axis=0))
 
 
 def contents_of(path: Path, lines: list[str], skip: int) -> Contents:
     """Any text may declare a marker near its top, as in `# missing_value = -999`."""
     head = list(islice(((i, line) for i, line in enumerate(lines) if line.strip(BLANK)), HEAD_LINES))
     markers = [_number(match[1]) for _, line in head if (match := NO_DATA.search(line))]
+    if not skip and [len(_words(line)) for _, line in head[:4]] == [4, 4, 4, 7] and _words(head[0][1])[0] == "-996":
+        raise InputError(
+            f"{path} is an IRAP classic grid. Give skip={head[3][0] + 1} and shape=(ny, nx), and missing= for the "
+            "nodes that hold 9999900."
+        )
     if any((match := ESRI_ENTRY.match(line)) and match[1].lower() == "ncols" for _, line in head):
         found = _esri(path, lines)
+    elif any(SURFER.fullmatch(line) for _, line in head):
+        found = _surfer(path, lines)
     else:
         found = _gslib(path, lines, head, markers, skip) or _grdecl(path, lines)
     return found or Contents(path, lines, markers)
@@ -111,6 +127,26 @@ def _esri(path: Path, lines: list[str]) -> Contents | None:
         parts.append(Part("", range(start, end), (int(sizes[0]), int(sizes[1])), marker=header.get("nodata")))
     cleaned[: ends[0]] = [""] * ends[0]
     return Contents(path, cleaned, [part.marker for part in parts if part.marker is not None], "ESRI", parts)
+
+
+def _surfer(path: Path, lines: list[str]) -> Contents:
+    """Grids may follow one another. The rows stay in the file's order, from the lowest y up."""
+    tops = [i for i, line in enumerate(lines) if SURFER.fullmatch(line)]
+    parts, cleaned = [], [""] * tops[0] + lines[tops[0] :]
+    for top, end in pairwise([*tops, len(lines)]):
+        header, start = list[str](), top + 1
+        while len(header) < SURFER_NUMBERS and start < end:
+            spaced = len(words := re.findall(r'[^\s;|"]+', lines[start])) > 1  # a comma may then mark decimals
+            header, start = header + (words if spaced else _words(lines[start])), start + 1
+        sizes = [word.strip(",") for word in header[1::-1]]
+        if len(header) != SURFER_NUMBERS or not all(size.isdigit() and int(size) for size in sizes):
+            raise InputError(
+                f"{path}: the Surfer grid from line {top + 1} does not start with nx ny and the ranges of x, y and z. "
+                "It may be cut short."
+            )
+        cleaned[top:start] = ["#"] * (start - top)
+        parts.append(Part("", range(start, end), (int(sizes[0]), int(sizes[1])), marker=BLANKED))
+    return Contents(path, cleaned, [BLANKED], "Surfer", parts)
 
 
 def _gslib(

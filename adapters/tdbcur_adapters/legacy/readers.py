@@ -28,6 +28,7 @@ GIVE_MISSING = (
     "give the program missing=nan, which leaves cells that are empty in every run out of the statistics, or another "
     "value to put in their place"
 )
+BINARY_SURFER = {b"DSBB": "skip=56, dtype='<f4'", b"DSRB": "skip=100, dtype='<f8'"}
 SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF\r\n": "hdf5", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}
 
 
@@ -79,7 +80,7 @@ class Reader:
         self.missing = None if missing is None else float(missing)
         # What the user has left open of a binary type. The first output that suits the type settles it.
         self.size_is_open, self.order_is_open = dtype is None, not str(dtype).startswith(("<", ">"))
-        self._warned_of: set[float] = set()
+        self._warned_of: set[float | str] = set()
 
     def __call__(self, path: Path, times: Array) -> Any:
         axis = self.time if isinstance(self.time, int) else None
@@ -101,6 +102,11 @@ class Reader:
     def _require_format(self, path: Path) -> None:
         with path.open("rb") as file:
             start = file.read(8)
+        if (options := BINARY_SURFER.get(start[:4])) and not self.skip:
+            raise InputError(
+                f"{path} is a binary Surfer grid. Give format='raw', {options} and shape=(ny, nx), or write it as "
+                "text. Its blanked nodes hold 1.70141e38."
+            )
         for signature, name in SIGNATURES.items():
             suits = self.format == name or {name, self.format} == {"netcdf", "hdf5"}
             if start.startswith(signature) and not suits and not self.skip:
@@ -153,13 +159,32 @@ class Reader:
                 f"time(s) of {plan.fields} field(s) need one each, all of one size. Ask for each time in t_eval, name "
                 "one in variable=, or give shape=, the shape of one state."
             )
-        values = self._filled(
-            replace(plan, axis=0), contents.called(parts[0].name), np.ma.stack(arrays), contents.markers
-        )
+        values = np.ma.stack(arrays)
+        if parts[0].name.upper() not in GEOMETRY and (inactive := contents.inactive()) is not None and inactive.any():
+            values = self._without(plan.path, inactive, values)
+        values = self._filled(replace(plan, axis=0), contents.called(parts[0].name), values, contents.markers)
         if one_each:
             states = values.reshape(plan.times, *[plan.fields] * (plan.fields > 1), *values.shape[1:])
             return replace(plan, axis=0).of_array(states)
         return plan.of_values(values.ravel())
+
+    def _without(self, path: Path, inactive: Array, values: Array) -> Array:
+        """`values` (arrays, cells), masked where ACTNUM is 0. They may be given for the active cells alone."""
+        cells, active = len(inactive), np.count_nonzero(~inactive)
+        if self.missing is None:
+            if values.shape[1] == cells and "ACTNUM" not in self._warned_of:
+                self._warned_of.add("ACTNUM")
+                warn(
+                    f"{path}: ACTNUM marks {cells - active:,} of the {cells:,} cells as inactive, but their values "
+                    f"were read as data. To leave them out, {GIVE_MISSING}."
+                )
+        elif values.shape[1] == cells:
+            return np.ma.masked_where(np.broadcast_to(inactive, values.shape), values)
+        elif values.shape[1] == active and math.prod(self.shape or [cells]) == cells:
+            whole_grid = np.ma.masked_array(np.zeros((len(values), cells)), True)
+            whole_grid[:, ~inactive] = values
+            return whole_grid
+        return values
 
     def _table(self, plan: Arrangement, table: Table) -> list[Array]:
         if self.columns and len(self.columns) == plan.fields > 1:

@@ -15,6 +15,8 @@ from tests.adapters.legacy.test_program_outputs import STATES, TIMES, TWICE, hea
 
 HEADER = "ncols 3\nnrows 2\nxllcorner 500000\nyllcorner 6200000\ncellsize 25\n"
 ESRI = HEADER + "NODATA_value -9999\n-9999 1.5 2.5\n3.5 4.5 5.5\n"
+SURFER = "DSAA\n3 2\n0.0 50.0\n0.0 25.0\n1.5 5.5\n1.70141e+038 1.5\n2.5\n\n3.5 4.5\n5.5\n"
+ACTNUM = "ACTNUM\n0 2*1 1* /\n"
 GRID = [[0, 1.5, 2.5], [3.5, 4.5, 5.5]]
 GRDECL = """-- Exported 1/2/2020
 NOECHO
@@ -47,6 +49,8 @@ SAVED = {
 @pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
 def test_each_format_is_read_however_it_is_saved(saved):
     assert_equal(read(saved(ESRI), missing=0), np.array([GRID]))
+    assert_equal(read(saved(SURFER), missing=0), np.array([GRID]))
+    assert_equal(read(saved(ACTNUM + "PORO\n2*0.1 0.2 0.3 /\n"), missing=9), np.array([[9, 0.1, 0.2, 0.3]]))
     assert_equal(read(saved("PORO\n2*0.1 0.2\n0.3 /\n")), np.array([[0.1, 0.1, 0.2, 0.3]]))
     assert_equal(read(saved(SGSIM), **TWICE), np.arange(12).reshape(2, 2, 3) + 0.5)
     assert_equal(read(saved(GSLIB), variable="Head"), np.array([[1.5, 2.5, 3.5]]))
@@ -209,3 +213,28 @@ def test_cells_that_are_read_as_nan_stay_out_of_the_statistics():
     program = Executable(["sed", "s/5.5$/{{k}}/", str(Path("grid.txt").resolve())], missing=np.nan)
     solution = tw.solve_full(Sealed(fine=program), (0, 1), None, {"k": [5.0, 7.0]}, t_eval=[1.0])
     assert_equal(solution.final.mean(), [[np.nan, 1.5, 2.5], [3.5, 4.5, 6.0]])
+
+
+def test_surfer_grids():
+    assert_equal(read(SURFER.replace("1.70141e+038", "3.4e38") * 2, missing=0, **TWICE), np.array([GRID, GRID]))
+    with pytest.raises(tw.TdbCurError, match="marks 1 of the 6 values of its Surfer grid"):
+        read(SURFER)
+    with pytest.raises(tw.TdbCurError, match="5 values.*Surfer header gives a grid of 6"):
+        read(SURFER[:-4], missing=0)
+    binary = b"DSBB" + np.array([3, 2], "<i2").tobytes() + bytes(48) + np.array(GRID, "<f4").tobytes()
+    with pytest.raises(tw.TdbCurError, match="binary Surfer grid. Give format='raw', skip=56, dtype='<f4'"):
+        read(binary)
+    assert_array_equal(read(binary, format="raw", skip=56, dtype="<f4", shape=(2, 3)), [GRID])
+
+
+def test_the_cells_that_actnum_switches_off():
+    assert_array_equal(read(ACTNUM + "PORO\n0.1 0.2 0.3 /\n", missing=np.nan), [[np.nan, 0.1, 0.2, 0.3]])
+    with pytest.warns(tw.TdbCurWarning, match="ACTNUM marks 1 of the 4 cells as inactive"):
+        assert_array_equal(read(ACTNUM + "PORO\n0 0.1 0.2 0.3 /\n"), [[0, 0.1, 0.2, 0.3]])
+
+
+def test_an_irap_grid_is_named():
+    text = "-996 2 25 25\n0 50 0 25\n3 0 0 0\n0 0 0 0 0 0 0\n9999900.0 1.5 2.5 3.5\n4.5 5.5\n"
+    with pytest.raises(tw.TdbCurError, match="IRAP classic grid. Give skip=4"):
+        read(text)
+    assert_array_equal(read(text, skip=4, shape=(2, 3), missing=0), [GRID])
