@@ -1,4 +1,4 @@
-"""Gaussian elimination on many small systems, one in each lane of a vector register.
+"""Form and eliminate many small projected systems, one in each lane of a vector register.
 
 Lanes cannot take different pivots, so there is no pivoting. The caller is told the largest multiplier.
 """
@@ -7,20 +7,91 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_kernels import WIDTH
-from tdbcur_kernels.jit import kernel
-from tdbcur_kernels.lanes import absolute, divide, load, maximum, multiply, multiply_add, negative, spread, store
+from tdbcur_kernels import TILE, WIDTH
+from tdbcur_kernels.jit import inlined, kernel
+from tdbcur_kernels.lanes import (
+    SPAN,
+    absolute,
+    add,
+    divide,
+    load,
+    load_one,
+    load_span,
+    maximum,
+    multiply,
+    multiply_add,
+    negative,
+    spread,
+    spread_span,
+    store,
+)
+
+# The rows and the columns of a projected matrix that are summed at once. They fill the vector registers.
+HEIGHT, MODES = 6, TILE // WIDTH
 
 
-@kernel("void(R3, f8[:, :, :, ::1], f8[::1])")
-def factorise(matrices: Any, factors: Any, largest: Any) -> None:
-    """`matrices` (q, q, k) into `factors` (k / WIDTH, q, q, WIDTH): −L below the diagonal, and U with 1 / U on it."""
-    q, _, k = matrices.shape
-    most = spread(0.0)
+def panels(matrix: Any, width: int) -> Any:
+    """`matrix` (m, q) as (q / width, m, width), filled up with zeros."""
+    padded = np.pad(matrix.astype(float, copy=False), [(0, 0), (0, -matrix.shape[1] % width)])
+    return np.ascontiguousarray(padded.reshape(len(matrix), -1, width).transpose(1, 0, 2))
+
+
+@kernel("void(R2, intp[::1], R3, R3, f8[:, :, :, ::1])")
+def project(entries: Any, starts: Any, vectors: Any, weights: Any, matrices: Any) -> None:
+    """W A V into `matrices` (k / WIDTH, q, q, WIDTH), where A has the `entries` (stored, k) and the CSR `starts`.
+
+    `vectors` are the `panels` of V at each entry's column, by `MODES`, and `weights` those of Wᵀ, by `HEIGHT`.
+    """
+    (stored, k), m, q = entries.shape, len(starts) - 1, matrices.shape[1]
+    room = np.empty(stored * WIDTH + (m + HEIGHT) * TILE + WIDTH)
+    own = -(np.intp(room.ctypes.data) // 8) % WIDTH  # the tile's entries, then some modes of A V, then the sums
+    products = own + stored * WIDTH
+    sums = products + m * TILE
+    for tile in range(len(matrices)):
+        for entry in range(stored):
+            store(room, own + entry * WIDTH, load(entries, entry * k + tile * WIDTH))
+        for across in range(len(vectors)):
+            for row in range(m):
+                first = second = third = fourth = spread(0.0)
+                for entry in range(starts[row], starts[row + 1]):
+                    value, at = load(room, own + entry * WIDTH), (across * stored + entry) * MODES
+                    first = multiply_add(spread(load_one(vectors, at)), value, first)
+                    second = multiply_add(spread(load_one(vectors, at + 1)), value, second)
+                    third = multiply_add(spread(load_one(vectors, at + 2)), value, third)
+                    fourth = multiply_add(spread(load_one(vectors, at + 3)), value, fourth)
+                store(room, products + row * TILE, first)
+                store(room, products + row * TILE + WIDTH, second)
+                store(room, products + row * TILE + 2 * WIDTH, third)
+                store(room, products + row * TILE + 3 * WIDTH, fourth)
+            for down in range(len(weights)):
+                for part in range(0, TILE, SPAN):
+                    a = b = c = d = e = f = spread_span(0.0)
+                    for row in range(m):
+                        x, at = load_span(room, products + row * TILE + part), (down * m + row) * HEIGHT
+                        a = multiply_add(spread_span(load_one(weights, at)), x, a)
+                        b = multiply_add(spread_span(load_one(weights, at + 1)), x, b)
+                        c = multiply_add(spread_span(load_one(weights, at + 2)), x, c)
+                        d = multiply_add(spread_span(load_one(weights, at + 3)), x, d)
+                        e = multiply_add(spread_span(load_one(weights, at + 4)), x, e)
+                        f = multiply_add(spread_span(load_one(weights, at + 5)), x, f)
+                    store(room, sums + part, a)
+                    store(room, sums + TILE + part, b)
+                    store(room, sums + 2 * TILE + part, c)
+                    store(room, sums + 3 * TILE + part, d)
+                    store(room, sums + 4 * TILE + part, e)
+                    store(room, sums + 5 * TILE + part, f)
+                for i in range(min(HEIGHT, q - down * HEIGHT)):
+                    at = ((tile * q + down * HEIGHT + i) * q + across * MODES) * WIDTH
+                    for j in range(min(MODES, q - across * MODES)):
+                        store(matrices, at + j * WIDTH, load(room, sums + i * TILE + j * WIDTH))
+
+
+@kernel("void(f8[:, :, :, ::1], f8[::1])")
+def factorise(factors: Any, largest: Any) -> None:
+    """Turn matrices (k / WIDTH, q, q, WIDTH) into their factors: −L below the diagonal, and U with 1 / U on it."""
+    q, most = factors.shape[1], spread(0.0)
     for tile in range(len(factors)):
         own = factors[tile]
-        for entry in range(q * q):
-            store(own, entry * WIDTH, load(matrices, entry * k + tile * WIDTH))
         for i in range(q):
             row, pivot = i * q * WIDTH, 0
             while pivot < i:  # four earlier rows at a time, so that this one is read and written once for them
@@ -54,14 +125,21 @@ def substitute(factors: Any, values: Any) -> None:
     for tile in range(len(factors)):
         own = factors[tile]
         for i in range(q):
-            total = load(values, i * k + tile * WIDTH)
-            for j in range(i):
-                total = multiply_add(load(own, (i * q + j) * WIDTH), load(x, j * WIDTH), total)
-            store(x, i * WIDTH, total)
+            store(x, i * WIDTH, _plus_products(load(values, i * k + tile * WIDTH), own, i * q, x, 0, i))
         for i in range(q - 1, -1, -1):
-            total = negative(load(x, i * WIDTH))
-            for j in range(i + 1, q):
-                total = multiply_add(load(own, (i * q + j) * WIDTH), load(x, j * WIDTH), total)
+            total = _plus_products(negative(load(x, i * WIDTH)), own, i * q, x, i + 1, q)
             total = negative(multiply(total, load(own, i * (q + 1) * WIDTH)))
             store(x, i * WIDTH, total)
             store(values, i * k + tile * WIDTH, total)
+
+
+@inlined
+def _plus_products(total: Any, factors: Any, row: int, x: Any, start: int, stop: int) -> Any:
+    """In two sums, so that one need not wait for the other."""
+    other = spread(0.0)
+    for j in range(start, stop - 1, 2):
+        total = multiply_add(load(factors, (row + j) * WIDTH), load(x, j * WIDTH), total)
+        other = multiply_add(load(factors, (row + j + 1) * WIDTH), load(x, (j + 1) * WIDTH), other)
+    if (stop - start) % 2:
+        other = multiply_add(load(factors, (row + stop - 1) * WIDTH), load(x, (stop - 1) * WIDTH), other)
+    return add(total, other)

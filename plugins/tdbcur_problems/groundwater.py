@@ -4,7 +4,8 @@
 
 A river holds h = 0 along x = 0, and the other sides are closed. log K has a Gaussian covariance, and is expanded in its
 30 leading Karhunen–Loève modes, whose standard normal coefficients are the parameter `xi`. The solver is an ordinary
-one for a single sample: finite volumes, harmonic means on the faces, and backward Euler by `spsolve`.
+one for a single sample: finite volumes, harmonic means on the faces, and backward Euler. It factorises each
+sample's matrix once, so the speed-up that a run reports is the gain over factorising once.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from tdbcur_adapters import Traced
 from tdbcur_wrap import InputError, Problem, RandomField
@@ -42,11 +43,18 @@ def groundwater(
     bank = 2.0 * cells**2 * (index < cells).ravel()
     well = 40 * np.exp(-((x[:, None] - 0.6) ** 2 + (x - 0.4) ** 2) / 0.01)
 
-    def step(t: float, dt: float, head: Array, params: Mapping[str, Array]) -> Array:
-        K = np.exp(log_k(params["xi"])).ravel()
-        flow = jump.T @ scipy.sparse.diags_array(2 / (1 / K[one] + 1 / K[other])) @ jump
-        A = scipy.sparse.diags_array(1 + dt * bank * K) + dt * flow
-        pumped = dt * well * (1 + np.sin(20 * (t + dt)))
-        return spsolve(A.tocsc(), (head - pumped).ravel()).reshape(cells, cells)
+    def factors(flow: Any, dt: float) -> Any:
+        return splu((scipy.sparse.eye_array(cells**2) + dt * flow).tocsc())
 
-    return Problem(Traced(step=step), (0.0, END), np.zeros((cells, cells)), params, DT, {"tol": 1e-3})
+    def setup(params: Mapping[str, Array]) -> tuple[Any, Any]:
+        K = np.exp(log_k(params["xi"])).ravel()
+        between = jump.T @ scipy.sparse.diags_array(2 / (1 / K[one] + 1 / K[other])) @ jump
+        flow = between + scipy.sparse.diags_array(bank * K)
+        return flow, factors(flow, DT)
+
+    def step(t: float, dt: float, head: Array, made: tuple[Any, Any]) -> Array:
+        lu = made[1] if np.isclose(dt, DT, 1e-12, 0) else factors(made[0], dt)  # a step may be cut short to keep a time
+        pumped = dt * well * (1 + np.sin(20 * (t + dt)))
+        return lu.solve((head - pumped).ravel()).reshape(cells, cells)
+
+    return Problem(Traced(step=step, setup=setup), (0.0, END), np.zeros((cells, cells)), params, DT, {"tol": 1e-3})

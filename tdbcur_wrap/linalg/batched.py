@@ -1,8 +1,7 @@
 """Many small linear systems, with the samples along the last axis. A singular one gives NaN.
 
->>> matrices = np.stack([2 * np.eye(2), np.zeros((2, 2))], axis=-1)
->>> Factorised(matrices, compiled=False).solve(np.ones((2, 2))).tolist()
-[[0.5, nan], [0.5, nan]]
+>>> inverted(np.stack([2 * np.eye(2), np.zeros((2, 2))])).tolist()
+[[[0.5, 0.0], [0.0, 0.5]], [[nan, nan], [nan, nan]]]
 """
 
 from collections.abc import Callable
@@ -12,29 +11,24 @@ import numpy as np
 
 from tdbcur_kernels import WIDTH
 from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.linalg.projection import System
 
 # The largest multiplier allowed in elimination without pivoting. It may lose about that factor in accuracy.
 MOST_MULTIPLIER = 1e3
 
 
 class Factorised:
-    """`matrices` is (q, q, k), or (q, q, 1) for one that all samples share."""
+    """The projected matrices of a `system`, whose `entries` have a column for each sample or one for all."""
 
-    def __init__(self, matrices: Array, *, compiled: bool) -> None:
-        self._matrices: Array | None = matrices
+    def __init__(self, system: System, entries: Array, *, compiled: bool) -> None:
+        self._matrices: Array | None = None
         self._inverses: Array | None = None
-        self._factors: Array | None = None
+        self._factors = _eliminated(system, entries) if compiled and entries.shape[1] > 1 else None
         self._used = False
-        if matrices.shape[2] == 1:
-            self._inverses = inverted(matrices.transpose(2, 0, 1))
-        elif compiled and matrices.dtype == np.float64:
-            from tdbcur_kernels.elimination import factorise
-
-            padded, largest = _whole_tiles(matrices), np.empty(WIDTH)
-            factors = np.empty((padded.shape[2] // WIDTH, *matrices.shape[:2], WIDTH))
-            factorise(padded, factors, largest)
-            if largest.max() <= MOST_MULTIPLIER:
-                self._factors, self._matrices = factors, None
+        if entries.shape[1] == 1:
+            self._inverses = inverted(system.projected(entries).transpose(2, 0, 1))
+        elif self._factors is None:
+            self._matrices = system.projected(entries)
 
     def solve(self, values: Array) -> Array:
         """`values` (q, k) may be overwritten."""
@@ -54,6 +48,20 @@ class Factorised:
                 return _each(np.linalg.solve, stack, values.T[:, :, None])[:, :, 0].T
             self._inverses, self._matrices = inverted(stack), None
         return times_each(self._inverses, values)
+
+
+def _eliminated(system: System, entries: Array) -> Array | None:
+    """None if the numbers are not doubles, or the matrices need pivoting."""
+    if np.result_type(entries, system.weights, system.fill) != np.float64 or len(entries) != len(system.columns):
+        return None
+    from tdbcur_kernels.elimination import factorise, project
+    from tdbcur_kernels.update import empty
+
+    padded, largest, q = _whole_tiles(entries.astype(float, copy=False)), np.empty(WIDTH), len(system.weights)
+    factors = empty(padded.shape[1] // WIDTH * q * q, WIDTH).reshape(-1, q, q, WIDTH)
+    project(padded, system.starts, *system.panels, factors)
+    factorise(factors, largest)
+    return factors if largest.max() <= MOST_MULTIPLIER else None
 
 
 def inverted(stack: Array) -> Array:

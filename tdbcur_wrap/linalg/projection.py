@@ -10,8 +10,9 @@ Tᴴ reads every row. It is replaced by weights W on a few rows p, fitted so tha
 Whatever W is, a solution that lies in the basis is found exactly.
 """
 
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +38,8 @@ RIDGE = 1e-14
 CANCELLED = 1e-8
 # Entries of A[p] V that are formed at once, for a few modes.
 IN_CACHE = 2**16
+# The matrices of folded values whose products are kept.
+MOST_FOLDED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,31 @@ class Basis:
         return self.modes.conj().T @ (values / self.scale)
 
 
+class RowWeights:
+    """A matrix that acts on the values of some rows.
+
+    They come as an array, or *folded*: as (offset, matrix, coefficients), for offset + matrix @ coefficients. The
+    product with that matrix is then formed only once.
+    """
+
+    def __init__(self, weights: Array) -> None:
+        self._weights, self._products = weights, deque[tuple[Array, Array]](maxlen=MOST_FOLDED)
+
+    def __call__(self, values: Any) -> Array:
+        if not isinstance(values, tuple):
+            values = np.atleast_2d(values)
+            return self._weights @ np.broadcast_to(values, (self._weights.shape[1], values.shape[1]))
+        offset, matrix, coefficients = values
+        product = next((product for each, product in self._products if each is matrix), None)
+        if product is None:
+            self._products.appendleft((matrix, product := self._weights @ matrix))
+        return product @ coefficients + self._weights @ offset if offset.any() else product @ coefficients
+
+
+def unfolded(values: Any) -> Array:
+    return np.asarray(values[0] + values[1] @ values[2] if isinstance(values, tuple) else values)
+
+
 @dataclass(frozen=True, eq=False)
 class Projection:
     """`weights` is (q, len(rows)), and `rows` are sorted."""
@@ -69,34 +97,33 @@ class Projection:
 
     def system(self, starts: Index, columns: Index) -> "System":
         """For matrices whose `rows` have this pattern, in CSR form."""
-        lengths = np.diff(starts)
-        order = np.argsort(lengths, kind="stable")
-        groups = []
-        for length in np.unique(lengths):
-            entries = starts[:-1][lengths == length, None] + np.arange(length)
-            groups.append((entries, np.ascontiguousarray(self.basis.vectors[columns[entries]].mT)))
-        return System(order, self.weights, groups, self.basis.size)
+        support, places = np.unique(columns, return_inverse=True)
+        return System(self.weights, np.array(starts, np.intp), places, self.basis.vectors[support], self.basis.size)
 
 
 @dataclass(frozen=True, eq=False)
 class System:
     """A projection's algebra for one pattern. Matrices come as their `entries` (stored entries, samples).
 
-    The rows are taken in `order`, in `groups` of equal length. Each group has the places (rows, length) of its entries,
-    and the basis at their columns, (rows, q, length).
+    `fill` is the basis on the columns that the rows read. `starts` and `columns` are the CSR pattern among those.
     """
 
-    order: Index
     weights: Array
-    groups: list[tuple[Index, Array]]
+    starts: Index
+    columns: Index
+    fill: Array
     size: float  # of a typical solution's coefficients
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cached forms are larger, and a worker's processor may want others."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def projected(self, entries: Array) -> Array:
         """W A[p] V, as (q, q, samples)."""
         (q, m), k = self.weights.shape, entries.shape[1]
-        dtype, width = np.result_type(entries, self.weights, self.groups[0][1]), min(max(IN_CACHE // (m * k), 4), q)
+        dtype, width = np.result_type(entries, self.weights, self.fill), min(max(IN_CACHE // (m * k), 4), q)
         result, room = np.empty((q, q * k), dtype), np.empty(m * width * k, dtype)
-        groups = [(entries[places], vectors) for places, vectors in self.groups]
+        groups = [(entries[places], vectors) for places, vectors in self._groups]
         for start in range(0, q, width):
             stop, first = min(start + width, q), 0
             products = room[: m * (stop - start) * k].reshape(m, -1, k)
@@ -108,14 +135,36 @@ class System:
 
     def applied(self, entries: Array, z: Array) -> Array:
         """A[p] V z, as (rows, samples)."""
-        result = np.empty((len(self.order), z.shape[1]), np.result_type(entries, z, self.groups[0][1]))
-        parts = [(entries[places] * np.tensordot(vectors, z, (1, 0))).sum(axis=1) for places, vectors in self.groups]
-        result[self.order] = np.concatenate(parts)
-        return result
+        terms = (self.fill @ z).take(self.columns, axis=0).astype(np.result_type(entries, self.fill, z), copy=False)
+        terms *= entries
+        return np.asarray(self._sums @ terms)
+
+    @cached_property
+    def weighted(self) -> RowWeights:
+        return RowWeights(self.weights)
+
+    @cached_property
+    def panels(self) -> tuple[Array, Array]:
+        """The basis and the weights, as the compiled code takes them."""
+        from tdbcur_kernels.elimination import HEIGHT, MODES, panels
+
+        return panels(self.fill[self.columns], MODES), panels(self.weights.T, HEIGHT)
+
+    @cached_property
+    def _sums(self) -> Any:
+        count = len(self.columns)
+        return scipy.sparse.csr_array((np.ones(count), np.arange(count), self.starts), (len(self.starts) - 1, count))
+
+    @cached_property
+    def _groups(self) -> list[tuple[Index, Array]]:
+        """For the rows of each length: their entries' places (rows, length), and the basis there (rows, q, length)."""
+        lengths = np.diff(self.starts)
+        places = (self.starts[:-1][lengths == length, None] + np.arange(length) for length in np.unique(lengths))
+        return [(each, np.ascontiguousarray(self.fill[self.columns[each]].mT)) for each in places]
 
     @cached_property
     def _ordered(self) -> Array:
-        return self.weights[:, self.order]
+        return self.weights[:, np.argsort(np.diff(self.starts), kind="stable")]
 
 
 def project(basis: Basis, matrices: Sequence[Any], accuracy: float, magnified: bool = False) -> Projection:

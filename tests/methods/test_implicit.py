@@ -19,6 +19,7 @@ from problems import implicit_cases as cases
 from problems import implicit_codes
 from tdbcur_adapters import Traced
 from tdbcur_wrap.linalg.batched import Factorised
+from tdbcur_wrap.linalg.projection import System
 from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.projected.draft import Draft
 from tests.support.solvers import draws, relative, ring, run
@@ -449,10 +450,10 @@ def test_batched_solves_equal_lapack(size, compiled):
     for diagonal in size, None:  # the second needs pivots
         matrices, values = rng.normal(size=(21, size, size)), rng.normal(size=(size, 21))
         matrices[:, range(size), range(size)] = 2 * diagonal if diagonal else 1e-9 + (size == 1)
-        factorised, expected = (
-            Factorised(matrices.transpose(1, 2, 0).copy(), compiled=compiled),
-            np.linalg.solve(matrices, values.T[..., None]),
-        )
+        W, V = (np.eye(size) + 0.1 * rng.normal(size=(size, size)) * bool(diagonal) for _ in range(2))
+        system = System(W, size * np.arange(size + 1), np.tile(np.arange(size), size), V, 1.0)
+        factorised = Factorised(system, matrices.reshape(21, -1).T, compiled=compiled)
+        expected = np.linalg.solve(W @ matrices @ V, values.T[..., None])
         for _ in range(2):
             assert_allclose(factorised.solve(values.copy()), expected[..., 0].T, rtol=1e-8)
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbcur_adapters.errors import warn
+from tdbcur_adapters.graph.folded import Projected, ProjectedPlan
 from tdbcur_adapters.graph.nodes import Array, Index, Operation, Params
-from tdbcur_adapters.graph.projected import Fitted, Projected, ProjectedPlan
+from tdbcur_adapters.graph.projected import Fitted
 from tdbcur_adapters.graph.solves import Solutions, Solve, evaluate
 from tdbcur_adapters.states import some_samples
 from tdbcur_adapters.traced.example import Example, Test

@@ -16,10 +16,10 @@ from tdbcur_kernels.svd import pinv
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.batched import Factorised, inverted
-from tdbcur_wrap.linalg.projection import Basis, Projection, pivot_rows, project
+from tdbcur_wrap.linalg.projection import Basis, Projection, RowWeights, System, pivot_rows, project
 from tdbcur_wrap.methods.projected.columns import Track
 from tdbcur_wrap.methods.projected.snapshots import Snapshots
-from tdbcur_wrap.methods.projected.systems import Equations, LinearSolves, ProjectedJacobians, equations
+from tdbcur_wrap.methods.projected.systems import Equations, LinearSolves, ProjectedJacobians, equations, widened
 from tdbcur_wrap.models.caller import NEW, Patch
 from tdbcur_wrap.models.integrators import Hook
 from tdbcur_wrap.models.jacobians import nudges
@@ -100,7 +100,7 @@ class SolveRows(Rows):
     """For `reduce_solves`: the solver computes `rows` of its result, and `fit` turns them into coefficients."""
 
     calls: int
-    fit: Array
+    fit: RowWeights
     start: Callable[..., Callable[[int, Array], Array]]
 
     def begin(self, stepper: Stepper, batch: Batch, gains: Array | None = None) -> tuple[Hook, Array]:
@@ -114,9 +114,9 @@ class SolveRows(Rows):
         def hook(t: float, dt: float, coefficients: Array) -> Array:
             call = next(order)
             with solves.call(self.calls - 1 - call):
-                result = np.broadcast_to(compute(call, coefficients), (len(self.rows), coefficients.shape[1]))
-            stepper.model.meter.add(rows=result.size)
-            return self.fit @ result
+                result = widened(self.fit(compute(call, coefficients)), coefficients.shape[1])
+            stepper.model.meter.add(rows=len(self.rows) * result.shape[1])
+            return result
 
         return hook, solves.row_residual
 
@@ -145,12 +145,13 @@ def reduce_solves(bases: Bases) -> SolveRows:
         rows=rows,
         project=projected,
     )
-    fit = pinv(basis.modes[rows]) / basis.scale[rows].T
+    fit = RowWeights(pinv(basis.modes[rows]) / basis.scale[rows].T)
     return SolveRows(rows, max(sizes), len(tracks[0].solutions), fit, start)
 
 
 def _load_kernels(*_: object) -> None:
-    Factorised(np.ones((1, 1, 2)), compiled=True).solve(np.ones((1, 2)))
+    system = System(np.ones((1, 1)), np.arange(2), np.arange(1), np.ones((1, 1)), 1.0)
+    Factorised(system, np.ones((1, 2)), compiled=True).solve(np.ones((1, 2)))
 
 
 def _fitting_rows(modes: Array) -> Index:

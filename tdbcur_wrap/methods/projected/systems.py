@@ -13,13 +13,13 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.batched import Factorised, inverted, times_each
 from tdbcur_wrap.linalg.newton import Residual, newton
-from tdbcur_wrap.linalg.projection import Projection, System
+from tdbcur_wrap.linalg.projection import Projection, System, unfolded
 from tdbcur_wrap.linalg.sparsity import Sparsity, colouring
 from tdbcur_wrap.models.caller import Patch
 from tdbcur_wrap.models.meter import Meter
 from tdbcur_wrap.models.model import Model
 
-# A linear solve's residual is taken at one call in this many, since it costs nearly as much as the solve.
+# A linear solve's residual is taken at the first call, the last, and about one in this many: it costs several solves.
 RESIDUAL_STRIDE = 8
 # A Jacobian by colours is dropped if it misses a difference along one direction by this share.
 MISTRUSTED = 0.1
@@ -31,13 +31,16 @@ class LinearSolves:
     def __init__(self, count: int, meter: Meter, *, compiled: bool) -> None:
         self._count, self._meter, self._compiled = count, meter, compiled
         self._factorised: dict[System, tuple[Array, Factorised]] = {}
-        self.row_residual, self._measured = np.zeros(count), False
+        self.row_residual, self._measured, self._calls = np.zeros(count), False, 0
         self._iterates: dict[int, list[Any]] = {}
 
     @contextmanager
     def call(self, calls_left: int) -> Iterator[None]:
         """Where an iteration has converged, its last unknown is a tiny correction, or is near the one before."""
-        self._measured = calls_left % RESIDUAL_STRIDE == 0 or not self._factorised
+        self._calls += 1
+        self._measured = (
+            calls_left % RESIDUAL_STRIDE == 0 and self._calls > min(calls_left, RESIDUAL_STRIDE // 2)
+        ) or not self._factorised
         yield
         for size, *_, before, last in self._iterates.values():
             self.row_residual += np.minimum(
@@ -45,18 +48,28 @@ class LinearSolves:
             )
         self._iterates.clear()
 
-    def __call__(self, system: System, entries: Array, rhs: Array, iterated: bool = False) -> Array:
-        """The coefficients (q, k). `entries` and `rhs` have a column for each sample, or one for all."""
+    def __call__(self, system: System, entries: Array, rhs: Any, iterated: bool = False) -> Array:
+        """The coefficients (q, k). `entries` and `rhs` have a column for each sample, or one for all.
+
+        `rhs` may be folded, as `RowWeights` takes it.
+        """
         last = self._factorised.get(system)
         if last is None or not (last[0] is entries or _same(last[0], entries)):
-            last = self._factorised[system] = entries, Factorised(system.projected(entries), compiled=self._compiled)
+            last = self._factorised[system] = entries, Factorised(system, entries, compiled=self._compiled)
             self._meter.factorisations += entries.shape[1]
-        z = last[1].solve(system.weights @ np.broadcast_to(rhs, (len(rhs), self._count)))
+        z = last[1].solve(widened(system.weighted(rhs), self._count))
         if iterated:
             self._iterates.setdefault(id(system.weights), [system.size, 0 * z]).append(z)
         if self._measured:
-            self.row_residual += weighted_squares(system.weights, system.applied(entries, z) - rhs, system.size)
+            self.row_residual += weighted_squares(
+                system.weights, system.applied(entries, z) - unfolded(rhs), system.size
+            )
         return z
+
+
+def widened(values: Array, count: int) -> Array:
+    """With a column for each of `count` samples, if it has one for all."""
+    return values if values.shape[1] == count else np.repeat(values, count, axis=1)
 
 
 def _same(first: Array, second: Array) -> bool:

@@ -83,3 +83,30 @@ def test_an_ordering_serves_any_values(kind, form):
         }.get(kind, A)
         b = rng.standard_normal(len(A)) + 1j
         assert np.abs(A @ SparseLU(form(A)).solve(b) - b).max() < 1e-9
+
+
+WET, MASS = X < 0.9, sp.eye_array(N) + 1e-3 * abs(L)
+
+
+def solved(p, b):
+    return scipy.sparse.linalg.spsolve(matrix(p).tocsc(), b)
+
+
+FOLDED = {
+    "a mass matrix": lambda t, dt, u, p: solved(p, MASS @ u / 1.1 + dt * np.cos(9 * t) * X),
+    "two solves and the state": lambda t, dt, u, p: 2 * solved(p, 0.5 * (u + solved(p, u))) - u * 1.01,
+    "a mask and a term by sample": lambda t, dt, u, p: np.where(WET, solved(p, np.roll(u, 1) - dt * p["a"]), p["a"]),
+    "a part": lambda t, dt, u, p: np.r_[t + 0 * X[:5], solved(p, u[::-1] * (1 + 1e-2 * X))[5:]],
+    "a factor by sample": lambda t, dt, u, p: solved(p, u * (1 - dt * p["a"])) * (1 + dt * t) + dt / (1 + u),
+}
+
+
+@pytest.mark.parametrize("kind", FOLDED)
+def test_linear_parts_are_folded_without_loss(kind):
+    problem = Traced(step=FOLDED[kind]), (0, 5 * DT), 1 + X, {"a": SAMPLES["a"][:120]}
+    solution, u = tw.solve(*problem, dt=DT, tol=1e-6), 1 + X
+    j = np.setdiff1d(np.arange(120), solution._course.columns[-1])[-1]
+    for i in range(5):
+        u = FOLDED[kind](i * DT, DT, u, {"a": SAMPLES["a"][j]})
+    assert solution.stats.method == "windowed"
+    assert np.linalg.norm(solution.final.sample(j) - u) < 3e-6 * np.linalg.norm(u)
