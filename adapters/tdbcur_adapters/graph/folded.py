@@ -31,6 +31,21 @@ class OnRows:
 
 
 @dataclass(frozen=True, eq=False)
+class FittedRows(OnRows):
+    """A dense operation, by its `fit` from the `picks` of its argument to any rows of its result."""
+
+    picks: Index
+    fit: Callable[[Index], Function]
+
+    def reads(self, rows: Index, argument: int) -> Index:
+        return self.picks if len(rows) else rows
+
+    def kernel(self, rows: Index, held: list[Index | None]) -> Function:
+        fit, pick = self.fit(rows), picker(self.picks, held[0])
+        return lambda value: fit(pick(value))
+
+
+@dataclass(frozen=True, eq=False)
 class Expanded(OnRows):
     """The rows of a source, from its coefficients."""
 
@@ -65,7 +80,7 @@ class Handed(OnRows):
         return lambda offset, *parts: (pick(offset), matrix, stacked(*parts) if len(parts) > 1 else parts[0])
 
 
-class Projected(OnRows):
+class ProjectedSolve(OnRows):
     """The coefficients of a `Solve`, from the entries of its matrix, its `Handed` side and the framework's `solve`."""
 
     def __init__(self, solve: Solve, projection: Any, iterated: bool) -> None:
@@ -83,14 +98,14 @@ class Projected(OnRows):
         return lambda entries, b, solve: solve(system, pick(entries), b, iterated)
 
 
-class ProjectedPlan:
+class FoldedPlan:
     """`replaced` has an operation for each solve and each dense node. Only what `rows` need is kept."""
 
     def __init__(self, template: Template, replaced: Mapping[int, Operation], basis: Array, rows: Index) -> None:
         graph = [
             node._replace(operation=replaced.get(i, node.operation)) for i, node in enumerate(template.program.graph)
         ]
-        vectors = {0: basis} | {i: each.vectors for i, each in replaced.items() if isinstance(each, Projected)}
+        vectors = {0: basis} | {i: each.vectors for i, each in replaced.items() if isinstance(each, ProjectedSolve)}
         linear = LinearParts(graph, template, vectors)
         nodes, values = [Node(None, (), None)] * 2, list[Any]([None, None])  # the coefficients, and `solve`
         moved, offsets, coefficients = dict[int, int](), dict[int, int](), {0: 0}
@@ -107,7 +122,7 @@ class ProjectedPlan:
             return add(Handed(rows, matrix), [offsets[position], *(coefficients[each] for each in sources)], None)
 
         for position, (operation, arguments, size) in enumerate(graph):
-            if isinstance(operation, Projected):
+            if isinstance(operation, ProjectedSolve):
                 side = handed(arguments[1], operation.rows)
                 coefficients[position] = add(operation, [moved[arguments[0]], side, 1], None)
             if position in vectors:

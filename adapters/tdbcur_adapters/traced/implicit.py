@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbcur_adapters.errors import warn
-from tdbcur_adapters.graph.folded import Projected, ProjectedPlan
+from tdbcur_adapters.graph.folded import FittedRows, FoldedPlan, ProjectedSolve
 from tdbcur_adapters.graph.nodes import Array, Index, Operation, Params
-from tdbcur_adapters.graph.projected import Fitted
 from tdbcur_adapters.graph.solves import Solutions, Solve, evaluate
 from tdbcur_adapters.states import some_samples
 from tdbcur_adapters.traced.example import Example, Test
@@ -175,8 +174,10 @@ def reduce(
         solves = solves_of(trace)
         counts = Counter(solve.key for solve in solves.values())
         for position, solve in solves.items():
-            operations[position] = Projected(solve, projections[solve.key], trace.iterates and counts[solve.key] > 1)
-        plans[trace] = ProjectedPlan(trace.result, operations, basis, rows)
+            operations[position] = ProjectedSolve(
+                solve, projections[solve.key], trace.iterates and counts[solve.key] > 1
+            )
+        plans[trace] = FoldedPlan(trace.result, operations, basis, rows)
     return partial(_start, [(t, plans[trace]) for (t, _), trace in zip(columns.calls, traces, strict=True)])
 
 
@@ -209,14 +210,14 @@ def _survey(
     for position, dense in program.dense.items():
         G, AG = (np.hstack(part) for part in zip(*seen[position], strict=True))
         picks = dense.picks(G, G[:, :0])
-        fits[position] = Fitted(picks, partial(dense.fit, G, AG, picks))
+        fits[position] = FittedRows(picks, partial(dense.fit, G, AG, picks))
     return fits
 
 
 def _start(
-    calls: list[tuple[float, ProjectedPlan]], params: Mapping[str, Array], solve: Any
+    calls: list[tuple[float, FoldedPlan]], params: Mapping[str, Array], solve: Any
 ) -> Callable[[int, Array], Array]:
-    prepared: dict[ProjectedPlan, Callable[[float, Array], Array]] = {}
+    prepared: dict[FoldedPlan, Callable[[float, Array], Array]] = {}
 
     def compute(call: int, coefficients: Array) -> Array:
         t, plan = calls[call]
