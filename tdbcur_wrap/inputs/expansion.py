@@ -167,7 +167,7 @@ def _on_nodes(points: Array, kernel: str, wanted: Truncation) -> tuple[Array, Ar
         else:
             nodes, roots = _clustered(points, most)
         require_memory(32 * len(nodes) ** 2, "This random field", "Use fewer points or terms.")
-        shares, vectors = _eigen(_covariance(kernel, nodes, nodes) * np.outer(roots, roots / len(points)))
+        shares, vectors = _eigen(covariance(kernel, nodes, nodes) * np.outer(roots, roots / len(points)))
         count, found = wanted.count(shares), (nodes, roots, shares, vectors)
 
 
@@ -235,7 +235,7 @@ def _splines(
     return core.reshape(-1, core.shape[-1]), factors
 
 
-def _covariance(kernel: str, points: Array, others: Array) -> Array:
+def covariance(kernel: str, points: Array, others: Array) -> Array:
     from scipy.spatial.distance import cdist  # slow to import
 
     return KERNELS[kernel](np.minimum(cdist(points, others), 25 if kernel == "gaussian" else 150))  # no denormals
@@ -246,7 +246,7 @@ def _covariance_times(kernel: str, points: Array, nodes: Array, matrix: Array) -
     require_memory(16 * len(points) * matrix.shape[1], what, "Give a lower variance, fewer terms or fewer points.")
     result = np.empty((len(points), matrix.shape[1]))
     for start in range(0, len(points), 128):
-        result[start : start + 128] = _covariance(kernel, points[start : start + 128], nodes) @ matrix
+        result[start : start + 128] = covariance(kernel, points[start : start + 128], nodes) @ matrix
     return result
 
 

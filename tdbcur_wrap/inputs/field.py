@@ -2,21 +2,28 @@
 
 import math
 import os
+from collections.abc import Iterator
+from copy import copy
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.arrays import NO_INDICES, Array
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.base.values import numeric_array, real_number, whole_number
 from tdbcur_wrap.errors import InputError, suggest, warn
 from tdbcur_wrap.inputs.expansion import KERNELS, Truncation, expand
+from tdbcur_wrap.inputs.kriging import Measurements, kriging_weights, nearest
 from tdbcur_wrap.inputs.points import MOST_AXES, read_points
 
 USUAL_SHARE = 0.99
 # Below this share of the variance, the field's spread is over 5% short of `std`.
 LOW_SHARE = 0.9
+# The same for what measurements leave, where more is lost; and the share of the variance that is only round-off.
+LOW_SHARE_LEFT, NONE_LEFT = 0.8, 1e-9
+# Modes that are formed at a time.
+AT_ONCE = 16
 
 
 class RandomField:
@@ -92,8 +99,14 @@ class RandomField:
         flat = coordinates.reshape(-1, coordinates.shape[-1])
         if (np.ptp(flat, axis=0) / 1e12 > lengths).any():
             raise InputError(f"length is {length!r}, which is nothing beside the points' extent. Use the same units.")
+        self._kernel, self._origin, self._lengths = kernel, flat.min(axis=0), lengths
+        self._points = (flat - self._origin) / lengths
+        # Once it is conditioned: the field before that, the measurements, and the two factors of its correction.
+        self._prior: RandomField | None = None
+        self._measured = Measurements(NO_INDICES, np.empty(0), np.empty(0))
+        self._correction: tuple[Array, ...] = ()
         with threadpool_limits(1):  # the same bits on any number of cores
-            self._modes = expand((flat - flat.min(axis=0)) / lengths, kernel, _truncation(variance, terms, len(flat)))
+            self._modes = expand(self._points, kernel, _truncation(variance, terms, len(flat)))
         self.terms: int = len(self._modes.shares)
         self.variance: float = min(float(self._modes.shares.sum()), 1.0)
         if terms is not None and self.variance < LOW_SHARE:
@@ -129,7 +142,94 @@ class RandomField:
             )
         if xi.ndim == 2:
             require_memory(24 * len(xi) * math.prod(self.shape), f"The field of {len(xi):,} samples", "Pass fewer.")
-        return self._mean + self._std * self._modes.times(xi).reshape(*xi.shape[:-1], *self.shape)
+        return self._mean + self._deviation(xi)
+
+    def conditioned(self, points: Any, values: Any, *, noise: Any = 0) -> Self:
+        """The field, given measurements of it. Its mean is their simple kriging, and it varies only as they allow.
+
+        Parameters
+        ----------
+        points : array of shape (m, d) or path
+            Where they were made, or for a line their positions, (m,). Each counts at the field's nearest point.
+        values : array of shape (m,)
+            Of the field itself. For a lognormal conductivity, they are its logarithms.
+        noise : float or array of shape (m,)
+            The standard deviation of their errors. With none, every sample takes the value. Each measurement that has
+            some adds one term.
+
+        Returns
+        -------
+        RandomField
+            A new one. Its `variance` is the share that its terms keep of what the measurements leave.
+
+        Raises
+        ------
+        InputError
+            If a point lies outside the field, or exact values contradict each other.
+
+        Warns
+        -----
+        TdbCurWarning
+            If the values are very unlikely for this field, or its terms keep under 80% of the variance that is left.
+
+        Examples
+        --------
+        >>> field = RandomField(np.linspace(0, 1, 51), length=0.2, variance=0.9999).conditioned([0.1, 0.5], [1.0, -0.5])
+        >>> field(np.ones(field.terms))[[5, 25]].round(6)
+        array([ 1. , -0.5])
+        """
+        from threadpoolctl import threadpool_limits  # slow to import
+
+        prior, data = self._prior or self, self._with(points, values, noise)
+        mean, std = (np.broadcast_to(each, self.shape).ravel() for each in (prior._mean, prior._std))
+        with threadpool_limits(1):
+            weights, left = kriging_weights(self._kernel, self._points, mean, std, data)
+            seen = np.hstack([each[:, data.places].T for each in prior._in_blocks()])
+            field = copy(self)
+            field._prior, field._measured = prior, data
+            field._mean = (mean + weights @ (data.values - mean[data.places])).reshape(self.shape)
+            field._correction = weights, np.hstack([seen, np.diag(data.noise)[:, data.noise > 0]])
+            field.terms = field._correction[1].shape[1]
+            kept = sum(float(np.vdot(each, each)) for each in field._in_blocks())
+        field.variance = min(kept / left, 1.0) if left > NONE_LEFT * (std @ std) else 1.0
+        if field.variance < LOW_SHARE_LEFT:
+            warn(
+                f"The field's terms keep only {int(100 * field.variance)}% of the variance that the measurements "
+                "leave, so it is too smooth between them. Give it more terms, or a variance nearer to 1."
+            )
+        return field
+
+    def _with(self, points: Any, values: Any, noise: Any) -> Measurements:
+        """These measurements, after any earlier ones."""
+        at = _real("points", read_points(Path(points)) if isinstance(points, str | os.PathLike) else points)
+        values, axes = np.atleast_1d(_real("values", values)), self._points.shape[1]
+        given = at.shape
+        at = at.reshape(-1, 1) if axes == 1 and at.ndim < 2 else np.atleast_2d(at)
+        if values.ndim != 1 or at.shape != (len(values), axes):
+            raise InputError(
+                f"points has shape {given}, and values has shape {values.shape}. Give a row of {axes} coordinates for "
+                "each value."
+            )
+        noise = np.broadcast_to(_spread_over("noise", noise, values.shape, "value"), values.shape)
+        if noise.min() < 0:
+            raise InputError(f"noise is as low as {noise.min():g}. Give a standard deviation, which is zero or more.")
+        new, old = (nearest(self._points, (at - self._origin) / self._lengths), values, noise), self._measured
+        return Measurements(*map(np.concatenate, zip((old.places, old.values, old.noise), new, strict=True)))
+
+    def _deviation(self, xi: Any) -> Any:
+        """From the mean."""
+        shape = *xi.shape[:-1], *self.shape
+        if not self._prior:
+            return self._std * self._modes.times(xi).reshape(shape)
+        weights, seen = self._correction
+        correction = weights @ (seen @ xi) if xi.ndim == 1 else xi @ seen.T @ weights.T
+        return self._prior._deviation(xi[..., : self._prior.terms]) - correction.reshape(shape)
+
+    def _in_blocks(self) -> Iterator[Array]:
+        """What each input adds to the field, a few at a time: (inputs, points)."""
+        for first in range(0, self.terms, AT_ONCE):
+            count = min(AT_ONCE, self.terms - first)
+            yield self._deviation(np.eye(count, self.terms, first)).reshape(count, -1)
 
     def __repr__(self) -> str:
         return f"<RandomField of shape {self.shape}: {self.terms} terms keep {self.variance:.2%} of the variance>"
