@@ -17,11 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_wrap.base.arrays import Array
+from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.base.memory import require_memory
 from tdbcur_wrap.base.values import plain_array
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.lowrank import ALL, LowRank
+from tdbcur_wrap.results.observations import Observations
 from tdbcur_wrap.results.quantities import UNUSED_CELLS
 from tdbcur_wrap.storage.atomic import replacing, require_writable
 
@@ -48,11 +49,24 @@ def write_table(path: Path, state: LowRank, samples: Mapping[str, Array], quanti
     examples = [(name, _example(name, each, state)[None]) for name, each in quantities.items()]
     _require_fitting(given + examples, len(kept))
     columns = [column for name, values in given + _evaluated(state, quantities) for column in _columns(name, values)]
+    _write(path, columns)
+
+
+def write_observations(path: Path, observed: Observations, samples: Index) -> None:
+    """A line for each time and each of the `samples`, with a column for each series."""
+    require_writable(path)
+    require_memory(2 * observed.values.nbytes, "The table", "Export a .nc file.")
+    given = [("time", observed.times.repeat(len(samples))), ("sample", np.tile(samples, len(observed.times)))]
+    given += [(name, observed.values[:, i, samples].ravel()) for i, name in enumerate(observed.names)]
+    _write(path, [column for each in given for column in _columns(*each)])
+
+
+def _write(path: Path, columns: list[tuple[str, Array]]) -> None:
     # The byte-order mark tells Excel the encoding.
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow([guarded(name) for name, _ in columns])
-        for start in range(0, len(kept), LINES_AT_A_TIME):
+        for start in range(0, len(columns[0][1]), LINES_AT_A_TIME):
             writer.writerows(zip(*(_cells(each[start : start + LINES_AT_A_TIME]) for _, each in columns), strict=True))
 
 

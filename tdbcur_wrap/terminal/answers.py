@@ -10,7 +10,7 @@ from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.results.quantities import Function
 from tdbcur_wrap.results.record import PLOTS
 from tdbcur_wrap.results.solution import Solution
-from tdbcur_wrap.results.table import write_table
+from tdbcur_wrap.results.table import write_observations, write_table
 from tdbcur_wrap.sampling.samples import make_samples
 from tdbcur_wrap.storage.atomic import replacing
 from tdbcur_wrap.tables.files import read_samples
@@ -29,6 +29,11 @@ EXPORTS = {
 
 def _sobol(options: argparse.Namespace) -> None:
     solution = load(options.file)
+    if options.observations:
+        if options.quantity:
+            raise InputError("--observations and --quantity each say what to analyse. Give one of the two.")
+        print(report.series_sensitivities(solution, options.time))
+        return
     for name, function in _quantities(options, solution).items() or [(None, None)]:
         indices = solution.sobol(function, options.time)
         print(report.sensitivities(indices, name, solution._state(options.time)), end="\n\n", flush=True)
@@ -50,7 +55,9 @@ def _emulate(options: argparse.Namespace) -> None:
 def _export(options: argparse.Namespace) -> None:
     if (suffix := options.out.suffix.lower()) not in EXPORTS:
         raise InputError(f"Cannot tell a format from the name {options.out}. End it with {', '.join(EXPORTS)}.")
-    needed, allowed = EXPORTS[suffix]
+    if options.observations and suffix != ".csv":
+        raise InputError("--observations writes a .csv file. A .nc file has them without it.")
+    needed, allowed = (set(), set()) if options.observations else EXPORTS[suffix]
     given = {name for pair in EXPORTS.values() for name in set().union(*pair) if getattr(options, name) is not None}
     for name in sorted(needed - given):
         raise InputError(f"A {suffix} file needs --{name}. Add it.")
@@ -58,7 +65,9 @@ def _export(options: argparse.Namespace) -> None:
         raise InputError(f"--{name} has no use in a {suffix} file. Leave it out, or choose another format.")
     check_outputs(None, options.out, reading=_inputs(options))
     solution, more = load(options.file), {"quantiles": options.quantiles, "sobol": bool(options.sobol)}
-    if suffix == ".csv":
+    if options.observations:
+        write_observations(options.out, solution._series, solution.final._kept)
+    elif suffix == ".csv":
         solution.save_csv(options.out, _quantities(options, solution), options.time)
     elif suffix == ".vtu":
         solution.save_mesh(options.out, options.mesh, options.time, **more)
@@ -107,7 +116,7 @@ COMMANDS = {
     _sobol: "print the Sobol indices of a saved result",
     _emulate: "predict quantities for new samples from a saved result",
     _export: "write a saved result's statistics as .nc or .vtu, or its samples' quantities as .csv",
-    _plot: "draw a saved result's spread, quantile bands or Sobol indices",
+    _plot: "draw a saved result's spread, quantile bands, Sobol indices or observations",
 }
 
 
@@ -123,6 +132,8 @@ def add_options(made: dict[Any, argparse.ArgumentParser]) -> None:
         if command in (_export, _plot):
             add("--coords", type=Path, metavar="FILE", help="named coordinates, as in a file from np.savez")
             add("--mesh", type=Path, metavar="FILE", help="a mesh, in a format that meshio reads")
+    for command in _sobol, _export:
+        made[command].add_argument("--observations", action="store_true", help="take the observed series")
     made[_emulate].add_argument("--samples", metavar="FILE", help="the new samples")
     made[_export].add_argument("--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these, from 0 to 1")
     made[_export].add_argument("--sobol", action="store_true", default=None, help="add the Sobol indices")

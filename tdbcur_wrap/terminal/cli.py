@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from tdbcur_wrap.errors import InputError, TdbCurError, ToleranceError
 from tdbcur_wrap.hooks.discovery import registered_problems
 from tdbcur_wrap.models.solver import kind_of
 from tdbcur_wrap.parallel.pool import built
+from tdbcur_wrap.pipeline.driver import completed
 from tdbcur_wrap.pipeline.request import DEFAULT_TOL, METHODS
 from tdbcur_wrap.results.solution import Solution
 from tdbcur_wrap.stepping.setup import make_setup
@@ -34,7 +36,7 @@ INTERRUPTED = 130
 CONNECT_SECONDS = 10
 SOLVE_OPTIONS = (
     *("tol", "rank", "method", "scheme", "witnesses", "seed", "t_eval"),
-    *("workers", "checkpoint", "weights", "on_failure", "relative_to", "missing"),
+    *("workers", "checkpoint", "weights", "on_failure", "relative_to", "missing", "observe"),
 )
 
 
@@ -82,9 +84,12 @@ def _run(options: argparse.Namespace) -> None:
     if options.verify is not None:
         whole_number("--verify", options.verify, 1)
         kind_of(built(problem.solver)).require("--verify")
+    if options.t_end is not None and problem.t_span is None:
+        problem = replace(problem, t_span=completed(problem, None)[0].t_span)
     t_span = problem.t_span if options.t_end is None else (problem.t_span[0], options.t_end)
     what = problem.solver, t_span, problem.y0, problem.samples
     given = {name: value for name in SOLVE_OPTIONS if (value := getattr(options, name)) is not None}
+    given |= {"observe": _cells(options.observe)} if options.observe else {}
     # An option on the command line replaces the problem's own, and its rival.
     rivals = {"tol", "rank", "relative_to"} if "rank" in given else {"rank"} if "tol" in given else set()
     chosen = {name: value for name, value in problem.options.items() if name not in rivals} | given
@@ -104,7 +109,9 @@ def _run(options: argparse.Namespace) -> None:
         problem = replace(problem, samples=solution.samples)  # without any column of weights
         what = problem.solver, t_span, problem.y0, problem.samples
         shared |= {
-            name: chosen[name] for name in ("t_eval", "scheme", "workers", "on_failure", "missing") if name in chosen
+            name: chosen[name]
+            for name in ("t_eval", "scheme", "workers", "on_failure", "missing", "observe")
+            if name in chosen
         }
         if isinstance(problem.dt, str):  # the reference must be well within tol itself
             shared["tol"] = (solution.settings["tol"] or DEFAULT_TOL) / 10
@@ -115,11 +122,21 @@ def _run(options: argparse.Namespace) -> None:
             shuffled = np.random.default_rng(1).permutation(others if len(others) else solution.final._count)
             few, shared["progress"] = with_samples(problem, some := shuffled[: options.verify]), False
             if callable(problem.dt):  # a few samples would allow longer steps
-                shared["dt"] = make_setup(
-                    replace(problem, t_span=t_span), chosen.get("t_eval"), chosen.get("scheme", "rk4")
-                ).clock
+                whole = completed(replace(problem, t_span=t_span), chosen.get("t_eval"))
+                shared["dt"] = make_setup(*whole, chosen.get("scheme", "rk4")).clock
             full = solve_full(few.solver, t_span, few.y0, few.samples, **shared)
             report.show(report.spot_check(solution, some, full))
+
+
+def _cells(words: list[str]) -> dict[str | None, list[int]]:
+    """As `observe` takes them. Those of one field come together."""
+    cells: dict[str | None, list[int]] = {}
+    for word in words:
+        field, colon, indices = word.rpartition(":")
+        if not re.fullmatch(r"-?\d{1,18}(,-?\d{1,18})*,?", indices):
+            raise InputError(f"--observe has {word!r}. Give flat indices, such as 17 240, or with fields h:17 h:240.")
+        cells.setdefault(field if colon else None, []).extend(map(int, indices.rstrip(",").split(",")))
+    return cells
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:
@@ -176,6 +193,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help=f"the relative error allowed (default: {DEFAULT_TOL:g})")
     add("--relative-to", choices=CHOICES, help="what --tol is a share of (default: the state, and 5%% of the spread)")
     add("--missing", type=float, metavar="VALUE", help="the number, or nan, that marks cells with no data")
+    add("--observe", nargs="+", metavar="CELL", help="record these at every step: flat indices, or FIELD:INDEX")
     add("--rank", type=int, help="a fixed rank, in place of --tol")
     add("--method", choices=METHODS, help="the method (default: windowed)")
     add("--weights", metavar="COLUMN", help="the column of the samples that holds their weights")

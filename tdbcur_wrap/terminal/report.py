@@ -34,11 +34,20 @@ def summary(solution: Solution) -> dict[str, str]:
         "estimated error": ("none: no witnesses" if np.isnan(estimate) else f"{estimate:.2e}")
         + (f" (tol {tol:g})" if tol and not of_spread else ""),
         **({"over the spread": over_spread + (f" (tol {tol:g})" if of_spread else "")} if estimate > 0 else {}),
+        **observed(solution),
         **sampling(solution),
         "time": f"{stats.seconds:.2f} s",
         **cost(stats),
         "work saved": f"{stats.work_saved:.1f} times fewer solver entries than running every sample",
     }
+
+
+def observed(solution: Solution) -> dict[str, str]:
+    if not (seen := solution._observed):
+        return {}
+    errors = solution.observation_errors
+    worst = f"; the worst, {seen.names[errors.argmax()]}, has an estimated error of {errors.max():.2e}"
+    return {"observations": f"{len(seen.names):,} series at {len(seen.times):,} times" + worst * bool(errors.max() > 0)}
 
 
 def sampling(solution: Solution) -> dict[str, str]:
@@ -71,6 +80,16 @@ def sensitivities(sobol: Sobol, quantity: str | None, state: LowRank) -> str:
     return "\n\n".join(tables)
 
 
+def series_sensitivities(solution: Solution, t: float | None) -> str:
+    """A table for each observed series, at the time t or the last."""
+    names, t = solution._series.names, solution.observation_times[-1] if t is None else t
+    sobol = solution.sobol("observations", t)
+    picks = np.diag(~np.isnan(sobol.total[sobol.groups[0][0]])) * 1.0
+    return "\n\n".join(
+        _indices(sobol, None, f"{name} at t = {t:g}", own) for name, own in zip(names, picks, strict=True)
+    )
+
+
 def _indices(sobol: Sobol, field: str | None, title: str, weights: Array) -> str:
     if not weights.any():
         return f"{title}: it varies by no more than the solution's error"
@@ -97,13 +116,24 @@ def cost(stats: Stats) -> dict[str, str]:
 def spot_check(solution: Solution, samples: Index, full: Solution) -> dict[str, str]:
     """`full` has just `samples`."""
     error = max(true_error(solution.at(t), full.at(t), samples) for t in solution.t)
-    return {"true error": f"{error:.2e} on {len(samples)} samples run in full"}
+    return {"true error": f"{error:.2e} on {len(samples)} samples run in full"} | series_error(solution, full, samples)
+
+
+def series_error(solution: Solution, full: Solution, samples: Index | slice = ALL) -> dict[str, str]:
+    """With `dt="auto"` the two have other steps, and are not compared."""
+    if not solution._observed or not np.array_equal(solution.observation_times, full.observation_times):
+        return {}
+    exact = full.observations
+    gaps = np.array([solution.observations[:, i, samples] - exact[:, i] for i in range(exact.shape[1])])
+    errors, norms = np.nansum(abs(gaps) ** 2, axis=(1, 2)), np.nansum(abs(exact) ** 2, axis=(0, 2))
+    return {"worst series": f"{np.sqrt(errors / np.where(norms > 0, norms, 1)).max():.2e}, relative to its norm"}
 
 
 def comparison(solution: Solution, full: Solution) -> dict[str, str]:
     error = max(true_error(solution.at(t), full.at(t)) for t in solution.t)
     return {
         "true error": f"{error:.2e}",
+        **series_error(solution, full),
         "full model": f"{full.stats.seconds:.2f} s, {full.stats.seconds / solution.stats.seconds:.2f} times as long",
     }
 

@@ -23,7 +23,7 @@ from tdbcur_adapters.legacy.sealed import Sealed
 from tdbcur_wrap import InputError, Problem, draw, hookimpl
 
 OPTIONS: tuple[str, ...] = "t_eval", "tol", "rank", "method", "on_failure", "weights", "witnesses", "seed", "workers"
-OPTIONS += "relative_to", "missing"
+OPTIONS += "relative_to", "missing", "observe"
 MODELS = "fine", "coarse"
 STUDY_KEYS = "t_span", "samples", "random_fields", "program", "coarse_cost", *MODELS, *OPTIONS
 # A study with one of these tables is opened by the plugin of that name, through `plugin_study`.
