@@ -20,8 +20,10 @@ from tdbcur_wrap.inputs.field import RandomField
 from tdbcur_wrap.methods.classic import Classic
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.parallel.pool import Factory
+from tdbcur_wrap.results.join import join
 from tdbcur_wrap.results.lowrank import LowRank
 from tdbcur_wrap.results.solution import Solution
+from tdbcur_wrap.study import Study
 
 __version__ = "0.1.0"
 
@@ -35,6 +37,7 @@ __all__ = [
     "Problem",
     "RandomField",
     "Solution",
+    "Study",
     "TdbCurError",
     "TdbCurWarning",
     "ToleranceError",
@@ -44,6 +47,7 @@ __all__ = [
     "describe",
     "draw",
     "hookimpl",
+    "join",
     "load",
     "solve",
     "solve_full",

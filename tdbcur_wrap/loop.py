@@ -16,8 +16,8 @@ from tdbcur_wrap.stepping.setup import Setup
 
 
 class Method(Protocol):
-    def longest_window(self, rank: int) -> int:
-        """The most steps that `advance` should be given at this rank."""
+    def longest_window(self, rank: int, t: float | None = None) -> int:
+        """The most steps that `advance` should be given at this rank, from t or from any time."""
 
     def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:
         """The ensemble after `steps`."""
@@ -64,7 +64,7 @@ class Loop:
         while len(history.kept) < len(clock.kept):
             now, plan = history.now, self.controller.plan(history)
             start = self._prepared(now, plan)
-            longest = min(self.method.longest_window(plan.rank), plan.revision.longest)
+            longest = min(self.method.longest_window(plan.rank, now.t), plan.revision.longest)
             steps = clock.steps(now.t, longest, clock.kept[len(history.kept)])
             end = clock.after(now.t, len(steps))
             try:

@@ -24,10 +24,10 @@ def require_same_runs(path: Path, source: Source, model: str, saved: Mapping[int
     """The sample is drawn at random, since the first or the middle one often has a parameter at zero."""
     failure = None
     for sample in np.random.default_rng(0).permutation(sorted(saved))[:MOST_TRIED].tolist():
-        old, new = saved[sample], _again(source, model, sample)
+        old, new = saved[sample], run_again(source, model, sample)
         if isinstance(new, Exception):
             failure = failure or new
-        elif change := _change(old, new) and _change(old, new, _again(source, model, sample)):
+        elif change := change_between(old, new) and change_between(old, new, run_again(source, model, sample)):
             raise InputError(
                 f"The {'coarse model' if model == COARSE else 'solver'} has changed since the checkpoint {path} was "
                 f"made: {source.model.samples.describe(sample)} was run again, and {change}. Restore it to carry on, "
@@ -42,14 +42,14 @@ def require_same_runs(path: Path, source: Source, model: str, saved: Mapping[int
         )
 
 
-def _again(source: Source, model: str, sample: int) -> WholeRun | Exception:
+def run_again(source: Source, model: str, sample: int) -> WholeRun | Exception:
     try:
         return source.many(model, np.array([sample]), True)[0]
     except StepTooLong:  # which would start the run afresh, over the file
         return InputError(f"The steps are too long for sample {sample}.")
 
 
-def _change(old: WholeRun, new: WholeRun, twin: WholeRun | Exception | None = None) -> str:
+def change_between(old: WholeRun, new: WholeRun, twin: WholeRun | Exception | None = None) -> str:
     """How `new` differs from `old`, if by more than round-off and the noise that its `twin` shows."""
     layout = old.layout
     if (shapes := new.layout.shapes) != layout.shapes:

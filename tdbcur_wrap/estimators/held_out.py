@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.arguments.clock import Step
+from tdbcur_wrap.arguments.error_norm import of_columns
 from tdbcur_wrap.base.arrays import TINY, Array, Index
-from tdbcur_wrap.errors import NonFiniteError
+from tdbcur_wrap.errors import NonFiniteError, SeriesMissed
 from tdbcur_wrap.estimators.jumps import run_those_near_a_jump
 from tdbcur_wrap.estimators.rare import rare_samples, unrepresented
 from tdbcur_wrap.estimators.series import Series
@@ -21,10 +22,13 @@ from tdbcur_wrap.history import History, Measure, Outlook, Shortfall, Window
 from tdbcur_wrap.methods.projected.columns import TooLong, Track
 from tdbcur_wrap.methods.projected.draft import Draft, samples_of
 from tdbcur_wrap.methods.projected.proposal import Proposal
+from tdbcur_wrap.methods.projected.reuse import StudyDraft
 from tdbcur_wrap.stepping.setup import Setup
 
 # How much further the rows may be from a column than the plan's accuracy.
 SLACK = 1.3
+# The same for a study's earlier window. It passed by little, so under the same bound it would fail half of the time.
+SLACK_AS_IT_WAS = 2.2
 
 RequireGain = Callable[[Draft, float, float], None]  # as in `DraftCost`
 # Of a draft: why it has failed, or else anything that it shows of the next; and the rare samples that were run in full.
@@ -56,8 +60,12 @@ class HeldOut(Unchecked):
         return history, replace(measure, blamed=measure.blamed + tuple(rare) * wrong_before, outlook=found)
 
 
-def tested(require_gain: RequireGain, series: Series | None, draft: Draft) -> tuple[Shortfall | None, list[int]]:
+def tested(
+    require_gain: RequireGain, series: Series | None, validation: Unchecked, draft: Draft
+) -> tuple[Shortfall | None, list[int]]:
     """The `Test` of an implicit window, in the plan's norm. The cheapest tests come first."""
+    if isinstance(draft, StudyDraft) and draft.as_it_was:
+        return _retested(series, validation, draft)
     plan, basis, snapshots, unit = draft.plan, draft.basis, draft.snapshots, draft.strictness
     columns = samples_of(tracks := snapshots.tracks)
     held = draft.tracks(draft.source.held_out(columns), tracks)
@@ -76,6 +84,45 @@ def tested(require_gain: RequireGain, series: Series | None, draft: Draft) -> tu
         return replace(found, reached=SLACK * plan.accuracy / error, inside=inside), []
     if series:
         _require_series(series, draft, held)
+    return _searched(draft, found, error)
+
+
+def _retested(series: Series | None, validation: Unchecked, draft: StudyDraft) -> tuple[Shortfall | None, list[int]]:
+    """No sample of this ensemble is in the bases. So all that have to be run anyway serve to test them, once."""
+    setup, plan, basis, typical = draft.setup, draft.plan, draft.basis, samples_of(draft.typical)
+    found, model = Shortfall(len(draft.steps), draft.snapshots.rank), setup.model
+    if plan.pinned or unrepresented(draft.start, basis, draft.left, draft.accuracy * draft.snapshots.sizes[0], typical):
+        return found, []
+    samples = np.concatenate([typical, validation.samples]).astype(np.intp)
+
+    def truth(t: float, call: int) -> Array:
+        return np.column_stack(
+            [*(each.states[call] for each in draft.typical), validation.truth(validation.samples, t)]
+        )
+
+    error, start = 0.0, basis.coefficients(truth(draft.steps[0][0], 0))
+    try:
+        states = draft.reduced.march(setup.stepper, start, draft.steps, samples)[0]
+    except NonFiniteError:
+        return found, []
+    for t, call in zip(draft.ends, draft.stops, strict=True):
+        norms, spreads = of_columns(model.layout, exact := truth(t, call))
+        gaps = of_columns(model.layout, basis.vectors @ states[call // setup.stepper.stages] - exact)[0]
+        error = np.max(
+            gaps / np.maximum(norms * plan.norm.strictness(norms, spreads, model.dtype), TINY), initial=error
+        )
+    if not error <= SLACK_AS_IT_WAS * plan.accuracy:
+        return found, []
+    try:
+        if series:
+            _require_series(series, draft, draft.typical)
+    except SeriesMissed:
+        return found, []
+    return _searched(draft, found, error)
+
+
+def _searched(draft: Draft, found: Shortfall, error: float) -> tuple[Shortfall | None, list[int]]:
+    """For the samples that a draft with this `error` has far more wrong."""
     rare, complete = rare_samples(draft)
     if not complete:
         return replace(found, missed=tuple(rare)), []

@@ -12,10 +12,11 @@ import numpy as np
 
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.arguments.error_norm import ErrorNorm, spread_shares
-from tdbcur_wrap.base.arrays import NO_INDICES, TINY, Array, Index
+from tdbcur_wrap.base.arrays import NO_INDICES, TINY, Array, Index, joined
 from tdbcur_wrap.errors import SeriesMissed
-from tdbcur_wrap.estimators.validation import CONFIDENCE, validation_for
+from tdbcur_wrap.estimators.validation import BY_OWN_CODE, CONFIDENCE, validation_for
 from tdbcur_wrap.linalg.factors import Factors
+from tdbcur_wrap.parallel.worker import Task
 from tdbcur_wrap.sampling.samples import runs
 from tdbcur_wrap.stepping.observed import BLOCK_VALUES, Observed
 from tdbcur_wrap.stepping.setup import Setup
@@ -46,16 +47,31 @@ class Series:
     """`norm` and `tol` are as the user asked for them. With no `tol`, errors are only measured."""
 
     def __init__(
-        self, setup: Setup, observed: Observed, witnesses: int, seed: int, tol: float, norm: ErrorNorm
+        self,
+        setup: Setup,
+        observed: Observed,
+        witnesses: int,
+        seed: int,
+        tol: float,
+        norm: ErrorNorm,
+        short_cut: Task | None,
     ) -> None:
         self._setup, self._observed, self._tol, self._seed, self.norm = setup, observed, tol, seed, norm
         self.samples, strata = validation_for(setup, witnesses, seed)
         self._shares, self._importance = strata / strata.sum(), setup.model.samples.importance
         self._alone = len(setup.model.alone(self.samples)) > 0
         self._first = int(setup.clock.total == 1)  # before a single step, the state may be just a guess
+        self.excess = 1.0  # the latest error of the worst series, over what it is allowed
+        self._short_cut = short_cut
         self._extremes: dict[int, Array] = {}
         if self._alone:
-            self._truth, last = setup.watched(self.samples, held=True)
+            parts = (
+                zip(np.split(self.samples, [BY_OWN_CODE]), (None, short_cut), strict=True)
+                if short_cut
+                else [(self.samples, None)]
+            )
+            found = [setup.watched(some, task, held=True) for some, task in parts if len(some)]
+            self._truth, last = map(joined, zip(*found, strict=True))
         else:
             self._truth, last = np.zeros_like(observed.values[..., self.samples]), setup.initial.columns(self.samples)
             self._truth[0] = observed.of(last)
@@ -126,9 +142,10 @@ class Series:
     def _require(self, upper: Array, sizes: Sizes, steps: int) -> None:
         allowed = np.maximum(LIMIT * self._tol * np.sqrt(sizes.norms) * self._strictness(sizes), self._floor)
         excess = np.nan_to_num(upper / np.maximum(allowed, TINY), nan=np.inf)
-        if self._tol and excess.max() > 1:
+        self.excess = float(excess.max())
+        if self._tol and self.excess > 1:
             ahead = np.sqrt(max(self._setup.clock.total, 1) / max(steps, 1))
-            raise SeriesMissed(self._observed.names[int(excess.argmax())], float(excess.max() * ahead))
+            raise SeriesMissed(self._observed.names[int(excess.argmax())], float(self.excess * ahead))
 
     def _so_far(self, stop: int) -> Array:
         return self._squares(self._observed.values[:stop, :, self.samples] - self._truth[:stop])
@@ -163,7 +180,9 @@ class Series:
 
     def _of_extremes(self, samples: Index) -> Array:
         if len(new := np.setdiff1d(samples, list(self._extremes)).astype(np.intp)):
-            self._extremes |= dict(zip(new.tolist(), np.moveaxis(self._setup.watched(new)[0], 2, 0), strict=True))
+            self._extremes |= dict(
+                zip(new.tolist(), np.moveaxis(self._setup.watched(new, self._short_cut)[0], 2, 0), strict=True)
+            )
         return np.stack([self._extremes[j] for j in samples.tolist()], axis=2)
 
 

@@ -21,13 +21,13 @@ import numpy as np
 
 from tdbcur_wrap.arguments.clock import Clock, Step
 from tdbcur_wrap.arguments.error_norm import ErrorNorm, of_columns, of_factors, over_spread, spread_shares
-from tdbcur_wrap.base.arrays import TINY, Array, Index
+from tdbcur_wrap.base.arrays import NO_INDICES, TINY, Array, Index
 from tdbcur_wrap.estimators import suspects
 from tdbcur_wrap.estimators.rotation import ROWS_WORTH, Rotation
 from tdbcur_wrap.history import History, Measure, RestorePoint, Window
 from tdbcur_wrap.linalg.factors import Factors, last_mode, scaled
 from tdbcur_wrap.linalg.selection import leverage, unusual
-from tdbcur_wrap.stepping.runs import march_quickly
+from tdbcur_wrap.parallel.worker import Task
 from tdbcur_wrap.stepping.setup import Setup
 
 # Standard errors of the squared estimate that its upper value adds.
@@ -115,7 +115,7 @@ def _likes(Y: Array, samples: Index) -> Array:
 class Unchecked:
     """The estimator of `witnesses=0`."""
 
-    side_columns = 0
+    side_columns, samples = 0, NO_INDICES
     # An estimator that makes a run of its own shows it here, step by step.
     see: Callable[[Step, Factors], None] = staticmethod(lambda step, state: None)
 
@@ -131,6 +131,9 @@ class Unchecked:
     def follow(self, history: History, found: list[int]) -> History:
         return history
 
+    def truth(self, samples: Index, t: float) -> Array:
+        return self._setup.runs.at(samples, t)
+
     def measure(self, history: History, window: Window) -> tuple[History, Measure]:
         point = moved(history.now, window, self._setup.clock)
         norms, spreads = of_factors(self._layout, point.state, self._setup.model.samples.importance)
@@ -141,15 +144,22 @@ class Unchecked:
 class Validation(Unchecked):
     """At least `count` validation samples. Errors far below `tol`, which may be zero, raise no suspicion.
 
-    A window whose draft is tested on held-out columns needs no `spot_checks`. If they are to be `quick`, all but
-    a few of the samples take any short cut that the solver has.
+    A window whose draft is tested on held-out columns needs no `spot_checks`. All but a few of the samples take
+    any `short_cut`.
     """
 
     def __init__(
-        self, setup: Setup, count: int, seed: int, tol: float, *, spot_checks: bool = True, quick: bool = False
+        self,
+        setup: Setup,
+        count: int,
+        seed: int,
+        tol: float,
+        *,
+        spot_checks: bool = True,
+        short_cut: Task | None = None,
     ) -> None:
         super().__init__(setup)
-        self._quick = quick
+        self._short_cut = short_cut
         self.samples, self._strata = validation_for(setup, count, seed)
         size, self._tol, self._count = setup.model.size, tol, len(self.samples)
         self._rotation = Rotation(setup.points, size, (count + 1) // 2, seed) if spot_checks else None
@@ -178,12 +188,15 @@ class Validation(Unchecked):
         history = replace(history, suspects=stay)
         return history, replace(measure, outside=split[0], inside=split[1], missed=tuple(missed))
 
+    def truth(self, samples: Index, t: float) -> Array:
+        if self._short_cut:
+            self._setup.runs.at(samples[BY_OWN_CODE:], t, self._short_cut)
+        return super().truth(samples, t)
+
     def _assess(self, history: History, point: RestorePoint, norm: ErrorNorm) -> tuple[Measure, list[int]]:
         """The measure of `point`, and the suspects that can be dropped."""
         state, run, count = point.state, self._run(history), self._count
-        if self._quick:
-            self._setup.runs.at(run[BY_OWN_CODE:], point.t, march_quickly)
-        truth = self._setup.runs.at(run, point.t)
+        truth = self.truth(run, point.t)
         importance = self._setup.model.samples.importance
         norms, spreads = self._norms(state, run, truth)
         point, strictness = judged(point, norm, norms, spreads)

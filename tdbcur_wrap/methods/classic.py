@@ -89,7 +89,7 @@ class ClassicMethod:
     stepper: Stepper
     see: Callable[[Step, Factors], None] = lambda step, state: None  # is shown the ensemble after each step
 
-    def longest_window(self, rank: int) -> int:
+    def longest_window(self, rank: int, t: float | None = None) -> int:
         return STRIDE
 
     def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:

@@ -78,7 +78,7 @@ class WindowedMethod:
     own_code: OwnCode
     observed: Observed | None = None
 
-    def longest_window(self, rank: int) -> int:
+    def longest_window(self, rank: int, t: float | None = None) -> int:
         model = self.stepper.model
         per_step = model.size * rank * self.stepper.stages * model.dtype.itemsize
         return max(1, min(self.options.window, int(self.options.memory // per_step)))

@@ -6,17 +6,21 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tdbcur_wrap.arguments.clock import kept_times
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.base.conditions import run_conditions
 from tdbcur_wrap.errors import InputError, MovingMarker, NonFiniteError, warn
 from tdbcur_wrap.hooks.binding import marked
+from tdbcur_wrap.methods.learnt import LearntRuns, taken
 from tdbcur_wrap.models.kinds.sealed import COARSE
 from tdbcur_wrap.models.solver import kind_of
 from tdbcur_wrap.parallel.pool import built
 from tdbcur_wrap.pipeline.auto import by_the_cheaper
 from tdbcur_wrap.pipeline.fitting import Fitting, by_fitting
 from tdbcur_wrap.pipeline.progress import showing_progress
+from tdbcur_wrap.pipeline.reference import reference_run, require_same_solver
 from tdbcur_wrap.pipeline.request import DEFAULT_TOL, Request
 from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.pipeline.windows import in_windows
@@ -39,7 +43,31 @@ class Route(NamedTuple):
 
 def solved(request: Request) -> Solution:
     problem, t_eval = completed(request.problem, request.t_eval)
-    request = replace(request, problem=replace(problem, solver=request.problem.solver), t_eval=t_eval)
+    own, learnt = replace(request, problem=problem, t_eval=t_eval), request.learning and request.learning.now
+    with run_conditions(), watching(problem.solver):
+        if learnt and learnt.reference:
+            recognise(own, learnt.reference)
+        solution = _attempted(replace(own, problem=replace(problem, solver=request.problem.solver)), problem)
+        if learnt and not learnt.reference:  # at random, as the first or the middle sample often has a zero
+            sample = np.random.default_rng(0).choice(solution.final._kept, 1)
+            learnt.reference = reference_run(_alone(own, taken(solution.samples, sample)))
+        return solution
+
+
+def recognise(request: Request, reference: LearntRuns) -> None:
+    """For a study, whose `request` is `completed`."""
+    require_same_solver(_alone(request, reference.params), reference)
+
+
+def _alone(request: Request, sample: Any) -> Source:
+    problem = replace(request.problem, samples=sample)
+    passed = request.learning and request.learning.now.windows  # so the solver keeps nothing between calls
+    make: Callable[..., Source] = make_setup if passed and kind_of(problem.solver).takes_steps else set_up
+    return make(problem, request.t_eval, request.scheme, need_rows=False, tol=DEFAULT_TOL, missing=request.missing)
+
+
+def _attempted(request: Request, problem: Problem) -> Solution:
+    """The `problem` is the request's, with its solver built."""
     route, file, more = _route(request, problem.solver), None, tuple[int, ...]()
     if request.checkpoint is not None and not route.logged:
         from tdbcur_wrap.checkpoints.file import Checkpoint  # HDF5 is slow to import
@@ -49,7 +77,7 @@ def solved(request: Request) -> Solution:
     options["relative_to"] = "state" if file and file.predates_spread else request.settings.relative_to
     options["observer"] = request.observer
     probe = request.missing is not None
-    with run_conditions(), watching(problem.solver), showing_progress(request.progress) as show:
+    with showing_progress(request.progress) as show:
         while True:
             source, given = None, {"more": more, "need_rows": route.need_rows, "probe": probe}
             try:

@@ -7,9 +7,11 @@ import numpy as np
 from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.base.memory import may_hold, memory_limit
 from tdbcur_wrap.estimators.validation import draw_validation
+from tdbcur_wrap.methods.regression.earlier import with_runs
 from tdbcur_wrap.methods.regression.fit import LIMIT, Fit
 from tdbcur_wrap.methods.regression.store import Store
 from tdbcur_wrap.models.kinds.sealed import FINE
+from tdbcur_wrap.pipeline.reference import times_of
 from tdbcur_wrap.pipeline.request import require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
 from tdbcur_wrap.results.lowrank import shaped
@@ -41,9 +43,11 @@ class Fitting:
     def __init__(self, run: Run, store: Store, name: str, drawn: tuple[Index, Array] | None = None) -> None:
         self._run, self._store, self._name, settings, samples = run, store, name, run.settings, store.samples
         self._tol, self._fit = settings.tol_left(run.source.tol_used), None
+        earlier = run.request.learning and run.request.learning.earlier.fitted
+        self._earlier = earlier if earlier and self._tol and earlier.times == times_of(run.source) else None
         if samples.count > 2 * settings.witnesses + 1:
             drawn = drawn or draw_validation(samples.points(), settings.witnesses, settings.seed, samples.importance)
-            self._fit = Fit(store, *drawn, settings.seed, self._tol or 0, settings.norm)
+            self._fit = Fit(store, *drawn, settings.seed, self._tol or 0, settings.norm, self._earlier)
 
     def stopped_by(self, stops: Callable[[Fit], bool]) -> bool:
         """Add runs until the fit is done or can take no more, unless `stops` says so first."""
@@ -81,6 +85,8 @@ class Fitting:
         if fit.cheap:
             fit.cheap.warn_if_misjudged(fit.used_cheap)
         if self._is_done(fit):
+            if (learning := run.request.learning) and not fit.used_cheap:
+                learning.now.fitted = with_runs(store, fit.own_runs, times_of(run.source), self._earlier)
             return self._fitted(fit)
         reason, size = f"{self._exhausted(fit)} {CAUSE}", store.one(FINE, fit.chosen[0]).nbytes * store.samples.count
         if not may_hold(size):
@@ -124,7 +130,7 @@ class Fitting:
         states = [shaped(*each.unscaled(), layout) for each, layout in zip(factors, layouts, strict=True)]
         errors, over_spread = (fit.errors, fit.over_spread) if settings.witnesses else np.full((2, len(t)), np.nan)
         spectra = [state.S for state in states]
-        course = Course(t, spectra, errors + source.step_errors, [NO_INDICES] * len(t), [fit.runs] * len(t))
+        course = Course(t, spectra, errors + source.step_errors, [NO_INDICES] * len(t), [fit.own_runs] * len(t))
         described = {name: value for name, value in settings.described().items() if name != "options"}
         described, dropped = described | {"method": self._name}, fit.norm != settings.norm
         return Answer(

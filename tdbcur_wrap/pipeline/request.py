@@ -13,6 +13,7 @@ from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.base.values import positive_number, whole_number
 from tdbcur_wrap.errors import InputError, suggest
 from tdbcur_wrap.methods.classic import Classic
+from tdbcur_wrap.methods.learnt import Learning
 from tdbcur_wrap.methods.windowed import Windowed
 
 DEFAULT_TOL = 1e-4
@@ -64,6 +65,7 @@ class Request:
     on_failure: Any
     missing: float | None
     observer: Observer | None
+    learning: Learning | None = None  # in a study
     started: float = field(default_factory=lambda: time.perf_counter())
 
     def __post_init__(self) -> None:

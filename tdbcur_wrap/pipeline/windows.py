@@ -18,11 +18,12 @@ from tdbcur_wrap.history import History, Kept, Plan, Reading, Saved, Window
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.selection import leverage
 from tdbcur_wrap.loop import Loop
+from tdbcur_wrap.methods.learnt import Learnt
 from tdbcur_wrap.models.initial import newest
 from tdbcur_wrap.models.model import Model
 from tdbcur_wrap.models.unused import require_no_marker
 from tdbcur_wrap.pipeline.causes import cause, strictness
-from tdbcur_wrap.pipeline.observing import make_series, tightened
+from tdbcur_wrap.pipeline.observing import eased, make_series, tightened
 from tdbcur_wrap.pipeline.recipes import RECIPES, choices, make_loop
 from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
@@ -85,7 +86,10 @@ def windows_for(run: Run) -> Callable[[], Answer]:
     settings, setup = run.settings, run.setup
     require_precision(settings.tol, setup.model.dtype)
     require_room(setup, min(settings.rank or 1, setup.full_rank), RESTORE_POINTS if settings.tol else 1)
-    run.check(rows=True)
+    if (learning := run.request.learning) and learning.earlier.windows:
+        run.source = setup.examined()
+    else:
+        run.check(rows=True)
     run.setup.model.require(asked := "classic" if settings.method == "classic" else "windowed")
     run.setup.model.require("tol" if settings.tol else "rank")
     methods, options = run.setup.model.methods, settings.options
@@ -105,10 +109,13 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
         return run.fall_back(run.latest.reason)
     setup, tol, fits = run.setup, settings.tol or 0, may_hold(run.setup.full_bytes)
     names = choices(setup, asked, settings)
+    learning = run.request.learning
+    if learning and learning.earlier.rows in names and not run.latest.tried:
+        run.latest = Saved(tried=(learning.earlier.rows,), tightening=learning.earlier.tightening)
     if not run.latest.tried:  # a checkpoint of format 2 knew only one kind
         run.latest = replace(run.latest, tried=(setup.model.methods[asked] if run.latest.history else names[0],))
     refusals = []  # one for each kind of rows that gave up, with the time that it had reached
-    series, method = make_series(setup, settings), None
+    series, method = make_series(setup, settings, RECIPES[run.latest.tried[-1]].short_cut), None
     while True:
         relaxed, tried, failed = run.latest.relaxed, run.latest.tried, run.latest.failed
         afresh = partial(Saved, relaxed=relaxed, tightening=run.latest.tightening)
@@ -116,7 +123,7 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
         rival = bool(other) and (len(tried) == 1 or (len(tried) == 2 and not RECIPES[tried[-1]].quick))
         turn = {"rival": rival, "second": bool(failed)}
         norm = STATE if relaxed else settings.norm
-        loop = make_loop(setup, RECIPES[tried[-1]], settings, norm, series, run.latest.tightening, **turn)
+        loop = make_loop(setup, RECIPES[tried[-1]], settings, norm, series, run.latest.tightening, learning, **turn)
         loop, method, missed = replace(loop, method=method or loop.method), None, ""
         try:
             history = _run_loop(run, loop, series)
@@ -136,10 +143,15 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
             exhausted, reached = error.with_traceback(None), run.latest.history
         else:
             answer = _answer(setup, settings, history, history.kept)
+            if learning:
+                learning.now.rows, learning.now.tightening = tried[-1], eased(run.latest.tightening, series)
             tested = _tested(setup, settings, history.kept[-1])
             return replace(answer, dropped=relaxed, tested=tested, series_errors=series_errors)
         if fits and setup.full_rank <= SMALL_ENSEMBLE:
             return run.fall_back("")
+        if learning and (learning.earlier.windows or learning.earlier.tightening < 1):  # that may be what is in the way
+            learning.earlier, run.latest = Learnt(), Saved(tried=(names[0],))
+            continue
         other = other if reached else None  # if y0 has no low rank, no rows will help
         if other and exhausted.unstable:
             run.latest = afresh(tried=(*tried, other), failed=(*failed, tried[-1]))

@@ -21,7 +21,7 @@ class Coordinates:
         self._complex = {name: each.dtype.kind == "c" for name, each in values.items()}
         raw = self._raw(values)
         self._varying = raw.max(axis=0) > raw.min(axis=0)
-        raw = raw[:, self._varying]
+        self._constants, raw = raw[0, ~self._varying], raw[:, self._varying]
         self._units, self._least = np.abs(raw).max(axis=0), raw.min(axis=0)
         self._logged = (self._least > 0) & (_skewness(raw / self._units) > SKEWED)
         logs = np.log(raw[:, self._logged])
@@ -32,6 +32,15 @@ class Coordinates:
     def __call__(self, values: Mapping[str, Array]) -> Array:
         """(k, d)."""
         return (self._warped(self._raw(values)[:, self._varying]) - self._mean) / self._deviation
+
+    def covers(self, values: Mapping[str, Array]) -> Array:
+        """For other samples: whether their coordinates tell all that they differ in."""
+        raw = self._raw(values)
+        same = (raw[:, ~self._varying] == self._constants).all(axis=1)
+        same &= (raw[:, self._varying] >= self._least / 1e3)[:, self._logged].all(axis=1)
+        for name, options in self._options.items():
+            same &= np.isin(values[name], options).reshape(len(raw), -1).all(axis=1) & bool(len(options))
+        return np.asarray(same)
 
     def _raw(self, values: Mapping[str, Array]) -> Array:
         columns = []

@@ -131,6 +131,22 @@ def make_samples(samples: Any, weights: Any = None) -> Samples:
     return result
 
 
+def require_same_parameters(
+    given: Mapping[str, Array], known: Mapping[str, Array], ours: str, theirs: str, otherwise: str
+) -> None:
+    """The message names them as `ours` and `theirs`, and ends with what to do `otherwise`."""
+
+    def forms(values: Mapping[str, Array]) -> list[str]:
+        shapes = {name: f" of shape {each.shape[1:]}" * (each.ndim > 1) for name, each in values.items()}
+        return [f"{name!r}{shapes[name]}{' as text' * (values[name].dtype.kind == 'U')}" for name in sorted(values)]
+
+    if forms(given) != forms(known):
+        raise InputError(
+            f"{ours} have the parameters {', '.join(forms(given))}, but {theirs} are {', '.join(forms(known))}. "
+            f"Give the same, or {otherwise}."
+        )
+
+
 def _named(samples: Any) -> Mapping[Any, Any]:
     if isinstance(samples, str | os.PathLike):
         samples = read_samples(Path(samples))

@@ -85,12 +85,19 @@ class Observed:
             target[..., block] = np.tensordot(weights, known[..., block], 1)
 
     def march(
-        self, source: Runs, clock: Clock, samples: Index, state: Array, span: Sequence[float], into: Array
+        self,
+        source: Runs,
+        clock: Clock,
+        samples: Index,
+        state: Array,
+        span: Sequence[float],
+        into: Array,
+        task: Task | None = None,
     ) -> Array:
         """`Runs.march` over a `span` of time. The observations go to their own places in `into` (times, m, k)."""
         into[clock.position(span[0])] = self.of(state)
         for steps in _stretches(clock, *span):
-            parts = source.stepper.pool.over(_observing, samples, state, steps, source.task, self.matrix)
+            parts = source.stepper.pool.over(_observing, samples, state, steps, task or source.task, self.matrix)
             state, into[self.positions(steps)] = (joined(each) for each in zip(*parts, strict=True))
         return state
 

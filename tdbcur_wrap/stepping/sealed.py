@@ -13,7 +13,6 @@ from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.observer import Observer
 from tdbcur_wrap.arguments.problem import Problem
 from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index, digest
-from tdbcur_wrap.base.values import positive_number
 from tdbcur_wrap.errors import InputError, TdbCurError
 from tdbcur_wrap.hooks.binding import bind
 from tdbcur_wrap.models.kinds.sealed import FINE, SealedModel, WholeRun
@@ -36,8 +35,8 @@ def sealed_setup(
         raise InputError("A sealed solver makes its own initial state. Pass None for y0.")
     samples, times = make_samples(problem.samples, weights), kept_times(problem.t_span, t_eval)
     asked = times
-    if observer and problem.dt is not None:
-        asked = step_times(make_clock(problem.t_span, positive_number("dt", problem.dt), times))
+    if observer and not (problem.dt is None or callable(problem.dt) or isinstance(problem.dt, str)):
+        asked = step_times(make_clock(problem.t_span, problem.dt, times))
     span = [float(t) for t in problem.t_span]
     return SealedSetup(samples, times, span, problem.solver, missing=missing, observer=observer, asked=asked)
 

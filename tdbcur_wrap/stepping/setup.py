@@ -31,8 +31,9 @@ from tdbcur_wrap.models.identity import identity
 from tdbcur_wrap.models.initial import Initial, make_initial, unused_by
 from tdbcur_wrap.models.kinds.sealed import WholeRun
 from tdbcur_wrap.models.meter import Meter
-from tdbcur_wrap.models.model import Model, make_model
+from tdbcur_wrap.models.model import EXAMINED_TIMES, Model, make_model
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool, worker_pool
+from tdbcur_wrap.parallel.worker import Task
 from tdbcur_wrap.results.lowrank import LowRank
 from tdbcur_wrap.sampling.samples import make_samples
 from tdbcur_wrap.stepping.marches import check_marches
@@ -157,11 +158,21 @@ class Setup:
 
     def checked(self, *, thorough: bool, rows: bool) -> "Setup":
         """Test the solver. The result takes this one's place, as a test may show what kind of solver it is."""
-        setup, (given, _) = self, self.given.checked(self.y0, self.clock, thorough=thorough, rows=rows)
-        if given is not self.given:
-            setup = replace(self, given=given, stepper=self.stepper.with_model(given.stepping(self.clock.step_before)))
-            setup.runs.states, setup.runs.awaited = self.runs.states, self.runs.awaited
+        setup = self._with(self.given.checked(self.y0, self.clock, thorough=thorough, rows=rows)[0])
         check_marches(setup.stepper, setup.initial, setup.clock, thorough=thorough, rows=rows)
+        return setup
+
+    def examined(self) -> "Setup":
+        """In place of `checked`, for a solver that has passed it before. Each of its calls may be a whole run."""
+        batch, calls = some_samples(self.given, 1, np.random.default_rng(0)), self.clock.spread(EXAMINED_TIMES)
+        with np.errstate(all="ignore"):
+            return self._with(self.given.examined(calls, *calls[0], self.y0.columns(batch.columns), batch)[0])
+
+    def _with(self, given: Model) -> "Setup":
+        if given is self.given:
+            return self
+        setup = replace(self, given=given, stepper=self.stepper.with_model(given.stepping(self.clock.step_before)))
+        setup.runs.states, setup.runs.awaited = self.runs.states, self.runs.awaited
         return setup
 
     def summary(self) -> str:
@@ -193,13 +204,13 @@ class Setup:
             observed.values[..., samples] = seen
         return kept
 
-    def watched(self, samples: Index, *, held: bool = False) -> tuple[Array, Array]:
+    def watched(self, samples: Index, task: Task | None, *, held: bool = False) -> tuple[Array, Array]:
         """The true observations of `samples`, (times, m, k), and their last states, which may be `held` in `runs`."""
         observed, state, start = self.observed, self.initial.columns(samples), self.clock.start
         assert observed
         seen = np.empty_like(observed.values, shape=(*observed.values.shape[:2], len(samples)))
         for t in self.times.tolist():
-            state, start = observed.march(self.runs, self.clock, samples, state, (start, t), seen), t
+            state, start = observed.march(self.runs, self.clock, samples, state, (start, t), seen, task), t
             if held and len(self.times) * state.nbytes <= AHEAD_BYTES:
                 self.runs.put(samples, t, state)
                 self.runs.awaited.add(t)

@@ -16,7 +16,8 @@ from tdbcur_wrap.storage.forgiving import forgiving
 
 File = Any  # h5netcdf has no type annotations
 
-VERSIONS = {"result": 5, "checkpoint": 3}
+VERSIONS = {"result": 5, "checkpoint": 3, "study": 1}
+REMEDIES = {"result": "Give a file that save() or --out wrote.", "study": "Give a file that Study.save wrote."}
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Values in one checksummed chunk of a variable.
 CHUNK_VALUES = 2**17
@@ -34,7 +35,7 @@ def writing(path: Path, kind: str, version: int = 0) -> Iterator[File]:
 def reading(path: Path, kind: str) -> Iterator[File]:
     """The open file, if it is of this kind and not too new. A failure inside the block means damage."""
     foreign = f"{path} is not a tdbcur-wrap {kind}"
-    remedy = "Give a file that save() or --out wrote." if kind == "result" else "Move it, or choose another path."
+    remedy = REMEDIES.get(kind, "Move it, or choose another path.")
     try:
         with path.open("rb") as raw:
             signature = raw.read(len(HDF5_SIGNATURE))

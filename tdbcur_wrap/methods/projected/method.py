@@ -4,7 +4,9 @@ A window runs on through kept times. Its bases, and any matrix that does not cha
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 from tdbcur_wrap.arguments.clock import MOST_STEPS, Step
@@ -13,37 +15,66 @@ from tdbcur_wrap.errors import NoLowRank
 from tdbcur_wrap.history import Plan
 from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, round_off
+from tdbcur_wrap.methods.learnt import Learning, LearntWindow
 from tdbcur_wrap.methods.projected.columns import Columns, TooLong
 from tdbcur_wrap.methods.projected.draft import Draft
 from tdbcur_wrap.methods.projected.explicit.columns import GroupedColumns
 from tdbcur_wrap.methods.projected.explicit.draft import StepDraft
+from tdbcur_wrap.methods.projected.reuse import StudyDraft
 from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.stepping.setup import Setup
 
 
 class ProjectedMethod:
-    def __init__(self, reduce: Callable[[Bases], Rows], options: Windowed, setup: Setup, seed: int) -> None:
-        self._options, self._clock = options, setup.clock
+    def __init__(
+        self, reduce: Callable[[Bases], Rows], options: Windowed, setup: Setup, seed: int, learning: Learning | None
+    ) -> None:
+        self._options, self._clock, self._learning = options, setup.clock, learning
+        self._earlier = dict(learning.earlier.windows) if learning else {}
+        self._tried: set[float] = set()  # the earlier windows that have been tried as they were
         self._setup, self._given = setup, (reduce, Columns(setup, options.memory, seed))
         self._latest: Draft | None = None
 
-    def longest_window(self, rank: int) -> int:
-        return self._options.window
+    def longest_window(self, rank: int, t: float | None = None) -> int:
+        earlier = None if t is None else self._earlier_at(t)
+        return len(earlier.steps) if earlier else self._options.window
 
     def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:
         t, before, revision = steps[0][0], self._latest, plan.revision
         if before and (leg := (steps[0], steps[-1])) in before.later:
             return before.later.pop(leg)
-        legs = self._clock.legs(t, min(self._options.window, revision.longest))
-        self._latest = draft = Draft(self._setup, state, legs, plan, *self._given)
+        legs = self._clock.legs(t, min(self.longest_window(plan.rank, t), revision.longest))
+        self._latest = draft = self._draft(state, legs, plan)
         if not plan.accuracy:
             return draft.hand_on(self._at_fixed_rank(state, legs, plan))
         if plan.accuracy < round_off(state.S) / 16:
             raise NoLowRank(state.rank + 1)
-        if before and revision.columns and revision.refinements == before.plan.revision.refinements:
+        alike = before and before.plan.revision.refinements == draft.plan.revision.refinements
+        if before and alike and revision.columns and not getattr(before, "as_it_was", False):
             draft.inherited = before.snapshots
         return cast(Rebuilt, draft)
+
+    def _earlier_at(self, t: float) -> LearntWindow | None:
+        """Unless these samples have called for other steps."""
+        earlier, clock = self._earlier.get(t), self._clock
+        return earlier if earlier and earlier.steps == clock.steps(t, len(earlier.steps), clock.kept[-1]) else None
+
+    def _draft(self, state: Factors, legs: list[list[Step]], plan: Plan) -> Draft:
+        if not (self._learning and plan.accuracy):
+            return Draft(self._setup, state, legs, plan, *self._given)
+        t, revision = legs[0][0][0], plan.revision
+        make = partial(StudyDraft, self._setup, state, legs, learnt=self._learning.now, memory=self._options.memory)
+        given: dict[str, Any] = dict(zip(("reduce", "source"), self._given, strict=True))
+        if (earlier := self._earlier_at(t)) and len(earlier.steps) == sum(map(len, legs)):
+            refined = replace(plan, revision=replace(revision, refinements=revision.refinements + earlier.refinements))
+            draft = make(refined, **given, earlier=earlier, as_it_was=t not in self._tried)
+            self._tried.add(t)
+            with suppress(TooLong):
+                if not draft.as_it_was or draft.is_helped:
+                    return draft
+            del self._earlier[t]
+        return make(plan, **given)
 
     def _at_fixed_rank(self, state: Factors, legs: list[list[Step]], plan: Plan) -> list[Rebuilt]:
         """The ensemble at the end of each leg. No draft is revised, so one that is too long is halved here."""
@@ -67,7 +98,7 @@ class ProjectedSteps:
         self._setup, self._source = setup, GroupedColumns(setup, options.memory, seed, beside)
         self._latest: StepDraft | None = None
 
-    def longest_window(self, rank: int) -> int:
+    def longest_window(self, rank: int, t: float | None = None) -> int:
         return MOST_STEPS
 
     def advance(self, state: Factors, steps: list[Step], plan: Plan) -> Rebuilt:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tdbcur_wrap.linalg.cur import Rebuilt
 from tdbcur_wrap.linalg.factors import Factors, from_basis, rank_for
 from tdbcur_wrap.linalg.projection import Basis
 from tdbcur_wrap.linalg.span import Span
+from tdbcur_wrap.stepping.runs import march_quickly
 from tdbcur_wrap.stepping.setup import Setup
 
 
@@ -70,7 +71,15 @@ class Proposal(ABC):
                     self.setup.runs,
                     self.steps[0][0],
                 )
-                observed.march(runs, self.setup.clock, exact, runs.at(exact, start), (start, self.ends[-1]), seen)
+                observed.march(
+                    runs,
+                    self.setup.clock,
+                    exact,
+                    runs.at(exact, start, march_quickly),
+                    (start, self.ends[-1]),
+                    seen,
+                    partial(march_quickly, checked=False),
+                )
                 target[..., exact] = seen[observed.positions(self.steps)]
 
     def hand_on(self, results: list[Rebuilt]) -> Rebuilt:

@@ -21,7 +21,9 @@ from tdbcur_wrap.base.arrays import NO_INDICES, Array, Index
 from tdbcur_wrap.linalg.extremes import Check
 from tdbcur_wrap.linalg.factors import Factors, from_product, rank_for, scaled
 from tdbcur_wrap.linalg.regression import Kernel, Regression, likeliest
+from tdbcur_wrap.methods.learnt import LearntRuns
 from tdbcur_wrap.methods.regression.cheap import Cheap
+from tdbcur_wrap.methods.regression.earlier import adopted
 from tdbcur_wrap.methods.regression.rare import HARMFUL, ranking, suspected, unexpected
 from tdbcur_wrap.methods.regression.sketch import Sketches
 from tdbcur_wrap.methods.regression.store import Store
@@ -56,36 +58,56 @@ class Fit:
     """`validation` are samples from strata that have these `shares` of the weight. `tol` may be zero.
 
     At each kept time, `errors` are relative to the state, `over_spread` to the spread, and `judged` are in the `norm`.
+    The fit starts from any `earlier` runs, whose indices lie past those of the samples.
     """
 
-    def __init__(self, store: Store, validation: Index, shares: Array, seed: int, tol: float, norm: ErrorNorm) -> None:
+    def __init__(
+        self,
+        store: Store,
+        validation: Index,
+        shares: Array,
+        seed: int,
+        tol: float,
+        norm: ErrorNorm,
+        earlier: LearntRuns | None = None,
+    ) -> None:
         self.norm, self.rare, self._seed, self._tol = norm, NO_INDICES, seed, tol
         self._most_rare = max(FEW, int(RARE_SHARE * store.samples.count)) if tol else 0
         self._searched_from: int | None = None  # the count of rare samples at the end of the last search
         self.strictness: Array = np.ones((1, 1))  # for each time and field
         self._store, self._rng, samples = store, np.random.default_rng(seed), store.samples
-        self._points = Coordinates(samples.values)(samples.values)
+        self._points, known = (coordinates := Coordinates(samples.values))(samples.values), NO_INDICES
+        if earlier:
+            known, self._points = adopted(store, earlier, coordinates, self._points)
         self.inputs, self._radii = self._points.shape[1], (self._points**2).sum(axis=1)
         self._edge = edge(self._points, seed) if self.inputs else []
         self._searched = self._rng.permutation(samples.count)[:SEARCHED]
-        self.cheap = Cheap(store) if COARSE in store.source.model.hooks else None
+        self.cheap = Cheap(store) if COARSE in store.source.model.hooks and not len(known) else None
         self._kernels: list[Kernel] = []
         self.used_cheap, self.chosen, self.validation, self._shares = False, NO_INDICES, validation.copy(), shares
+        self.chosen = np.setdiff1d(known, validation)
         self._planned = [int(np.argmin(self._radii)), *self._edge[:FIRST_AT_EDGE]]
-        self._planned = [j for j in dict.fromkeys(self._planned) if j not in validation]
+        self._planned = [j for j in dict.fromkeys(self._planned) if j not in self.runs]
         self.errors = self.judged = self.over_spread = np.full(len(store.source.times), np.inf)
         self.series_errors = np.zeros((2, 0))
         self._curve: list[tuple[int, float]] = []
         self._validate()
+        if len(self.chosen):
+            self._measure(again=True)
 
     @property
     def runs(self) -> Index:
         return np.concatenate([self.chosen, self.validation])
 
     @property
+    def own_runs(self) -> Index:
+        """Without those of earlier calls."""
+        return self.runs[self.runs < self._store.samples.count]
+
+    @property
     def left(self) -> int:
         """Samples that have not been run."""
-        return self._store.samples.count - len({*self.runs, *self.rare, *self._store.failed})
+        return len(self._points) - len({*self.runs, *self.rare, *self._store.failed})
 
     def grow(self, most: float = np.inf) -> None:
         """Add a few runs, up to `most` in all, and measure the error again."""
@@ -188,6 +210,7 @@ class Fit:
         Y = regression.predict(self._points, known[: len(runs)])
         Y = Y.astype(known.dtype)
         Y[every], Y[list(self._store.failed)] = known, 0
+        Y = Y[: self._store.samples.count]
         parts = np.split(Y, np.cumsum([each.shape[1] for each in coefficients])[:-1], axis=1)
         return [from_product(left, right, scale) for (left, scale), right in zip(bases, parts, strict=True)]
 

@@ -69,6 +69,16 @@ class Store:
             self.seconds[model][sample] = self._held[model, sample].seconds
         return np.array(done, np.intp)
 
+    def adopt(self, sample: int, run: WholeRun) -> None:
+        """A fine run from an earlier call. If it is of none of these samples, its index lies past theirs."""
+        if (FINE, sample) not in self._held:
+            self._held[FINE, sample] = run
+            self._require_same_layout(FINE, sample)
+            self._note(FINE, sample)
+
+    def held(self, sample: int) -> WholeRun:
+        return self._held[FINE, sample]
+
     def values(self, model: str, samples: Index) -> Array:
         """(times, n, len(samples)), of runs that are held."""
         return self.no_data[model].zeroed(self._as_run(model, samples))
@@ -97,7 +107,7 @@ class Store:
         run, observed = self._held[model, sample], self.source.observed
         if observed and run.observed is not None:
             observed.begin(run.layout, run.observed.dtype)
-            observed.values[..., sample] = run.observed
+            observed.values[..., sample : sample + 1] = run.observed[..., None]
         if model not in self.no_data:
             self.no_data[model] = NoData(run.layout, self.source.missing, run.values)
         self.revision += self.no_data[model].add(run.values[..., None])
