@@ -62,7 +62,7 @@ class Basis:
         return self.modes.conj().T @ (values / self.scale)
 
 
-class RowWeights:
+class RowMap:
     """A matrix that acts on the values of some rows.
 
     They come as an array, or *folded*: as (offset, matrix, coefficients), for offset + matrix @ coefficients. The
@@ -140,8 +140,8 @@ class System:
         return np.asarray(self._sums @ terms)
 
     @cached_property
-    def weighted(self) -> RowWeights:
-        return RowWeights(self.weights)
+    def weighted(self) -> RowMap:
+        return RowMap(self.weights)
 
     @cached_property
     def panels(self) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from tdbcur_kernels.svd import pinv
 from tdbcur_wrap.arguments.clock import Step
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.linalg.batched import Factorised, inverted
-from tdbcur_wrap.linalg.projection import Basis, Projection, RowWeights, System, pivot_rows, project
+from tdbcur_wrap.linalg.projection import Basis, Projection, RowMap, System, pivot_rows, project
 from tdbcur_wrap.methods.projected.columns import Track
 from tdbcur_wrap.methods.projected.snapshots import Snapshots
 from tdbcur_wrap.methods.projected.systems import Equations, LinearSolves, ProjectedJacobians, equations, widened
@@ -100,7 +100,7 @@ class SolveRows(Rows):
     """For `reduce_solves`: the solver computes `rows` of its result, and `fit` turns them into coefficients."""
 
     calls: int
-    fit: RowWeights
+    fit: RowMap
     start: Callable[..., Callable[[int, Array], Array]]
 
     def begin(self, stepper: Stepper, batch: Batch, gains: Array | None = None) -> tuple[Hook, Array]:
@@ -145,7 +145,7 @@ def reduce_solves(bases: Bases) -> SolveRows:
         rows=rows,
         project=projected,
     )
-    fit = RowWeights(pinv(basis.modes[rows]) / basis.scale[rows].T)
+    fit = RowMap(pinv(basis.modes[rows]) / basis.scale[rows].T)
     return SolveRows(rows, max(sizes), len(tracks[0].solutions), fit, start)
 
 

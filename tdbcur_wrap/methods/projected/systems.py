@@ -51,7 +51,7 @@ class LinearSolves:
     def __call__(self, system: System, entries: Array, rhs: Any, iterated: bool = False) -> Array:
         """The coefficients (q, k). `entries` and `rhs` have a column for each sample, or one for all.
 
-        `rhs` may be folded, as `RowWeights` takes it.
+        `rhs` may be folded, as `RowMap` takes it.
         """
         last = self._factorised.get(system)
         if last is None or not (last[0] is entries or _same(last[0], entries)):
