@@ -38,6 +38,8 @@ KEPT = 32
 AGREEMENT_POWER, IMPLICIT_POWER = 0.7, 0.4
 # The steps of a march between two tests for NaN. Each takes as long as a cheap operation of the function.
 FINITE_EVERY = 16
+# After so many calls whose matrices were all new, no more factors are kept. Keeping them slows each small solve.
+IN_VAIN = 64
 # The arguments that each function may take before its last.
 FORMS: dict[str, list[list[str]]] = {
     "step": [["t", "dt", "u"]],
@@ -87,6 +89,7 @@ class Traced:
     _replaced: SolversReplaced | None
     _direct: list[tuple[float, Trace, DirectSteps]] | None  # by dt. None if the recordings cannot take whole steps
     _factorises: bool  # whether a call of the function has been seen to factorise a sparse matrix
+    _in_vain = 0  # calls in a row that could reuse none of the factors from earlier ones
     _real: tuple[str, ...] = ()  # fields of a complex state that the function needs as real arrays
     _originals: Originals | None = None  # while a run lasts
 
@@ -142,7 +145,7 @@ class Traced:
     def _forget(self) -> None:
         """The functions' constants may change between runs."""
         self._kept.clear()
-        self._direct, self._factorises = [], False
+        self._direct, self._factorises, self._in_vain = [], False, 0
         if self._setup:
             self._setup.reset()
 
@@ -292,11 +295,16 @@ class Traced:
     @contextmanager
     def _solves(self, sample: Sample, params: Params, solutions: list[Any] | None) -> Iterator[None]:
         """Around one call. The time that reused factors save still counts, as the user's own loop would take it."""
-        reuse = Reuse(sample, timed=solutions is None)
+        reuse, has_factors = Reuse(sample, timed=solutions is None), Reuse in sample.values
+        if reuse.timed and self._in_vain >= IN_VAIN:
+            yield
+            return
         watched = self._solvers() if reuse.timed and self._factorises else nullcontext()
         with watched, capturing(solutions), reusing(reuse):
             yield
         self._factorises |= reuse.used
+        if reuse.timed and has_factors:
+            self._in_vain = 0 if reuse.saved else self._in_vain + 1
         getattr(params, "_own_seconds", []).append(reuse.saved)
 
     def _test_setup(self, setup: SetUp, t: float, dt: float, state: Array, params: Params, fields: Fields) -> None:

@@ -149,6 +149,8 @@ def _names(code: types.CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names(constant)
+        elif isinstance(constant, str) and constant.isidentifier():  # as for getattr
+            yield constant
 
 
 def _is_users(kind: type) -> bool:
