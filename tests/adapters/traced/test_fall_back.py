@@ -160,6 +160,10 @@ class Slips:
         self.count += 1
         return u + (0.25 if self.count % 23 == 0 else p["k"] / 10) * second(u)
 
+    def counts_by_name(self, t, dt, u, p):
+        setattr(self, "calls", calls := getattr(self, "calls", 0) + 1)  # noqa: B010
+        return u + (0.25 if calls % 7 == 0 else p["k"]) * second(u)
+
     def fires_once(self, t, dt, u, p):
         if t > 20 and not self.fired:
             u, self.fired = u + X, True
@@ -176,7 +180,7 @@ class Slips:
         return u + p["k"] * self.scratch
 
 
-@pytest.mark.parametrize("name", ["filters", "fires_once", "latches_in_a_few_samples"])
+@pytest.mark.parametrize("name", ["filters", "counts_by_name", "fires_once", "latches_in_a_few_samples"])
 def test_a_full_run_starts_each_sample_afresh(name):
     solver = Slips()
     solution = tw.solve_full(Traced(step=getattr(solver, name)), (0, 30), Y0, FEW, dt=1, t_eval=[10, 30])

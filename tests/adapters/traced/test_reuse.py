@@ -9,6 +9,7 @@ from scipy.sparse.linalg._dsolve import _superlu
 import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
 from tdbcur_adapters.graph.sparse_lu import SparseLU
+from tdbcur_adapters.traced.reuse import Reuse
 
 CELLS, DT, STEPS = 16, 0.01, 30
 N, X = CELLS**2, np.tile(np.linspace(0, 1, CELLS), CELLS)
@@ -67,6 +68,13 @@ def test_a_matrix_is_factorised_only_when_it_changes(step, each, factorisations)
         for i in range(STEPS):
             u = step(i * DT, DT, u, {"a": SAMPLES["a"][j]})
         assert np.linalg.norm(solution.final.sample(j) - u) < 2e-4 * np.linalg.norm(u)
+
+
+def test_factors_that_are_never_reused_are_not_kept_for_long(monkeypatch):
+    kept, factors = [], Reuse.factors
+    monkeypatch.setattr(Reuse, "factors", lambda reuse, *given: kept.append(reuse.timed) or factors(reuse, *given))
+    tw.solve(Traced(step=lagged), (0, STEPS * DT), np.ones(N), SAMPLES, dt=DT, tol=1e-2)
+    assert 0 < sum(kept) < 3 * STEPS + 20  # the validation samples take several times as many steps
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, sp.csc_matrix])
