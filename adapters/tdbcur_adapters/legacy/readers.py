@@ -159,7 +159,7 @@ class Reader:
                 f"time(s) of {plan.fields} field(s) need one each, all of one size. Ask for each time in t_eval, name "
                 "one in variable=, or give shape=, the shape of one state."
             )
-        values = np.ma.stack(arrays)
+        values: Array = np.ma.stack(arrays)
         if parts[0].name.upper() not in GEOMETRY and (inactive := contents.inactive()) is not None and inactive.any():
             values = self._without(plan.path, inactive, values)
         values = self._filled(replace(plan, axis=0), contents.called(parts[0].name), values, contents.markers)
