@@ -1,20 +1,16 @@
 """A solute that diffuses and drifts through a lognormal medium, with FiPy's implicit finite volumes.
 
-FiPy keeps its state inside its own objects, so its step cannot be recorded. But it shows each step's linear system,
-which is affine in the diffusivity on the faces. So FiPy assembles, and the step solves.
+The equation is written as for FiPy alone. It needs the plugin: `pip install ./plugins/fipy`.
 """
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import fipy
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
-from scipy.sparse.linalg import spsolve
 
 import tdbcur_wrap as tw
-from tdbcur_adapters import Traced, assembler
+from tdbcur_fipy import from_equation
 
 Array = NDArray[Any]
 INPUTS, END, DT = 6, 0.5, 0.05
@@ -35,33 +31,12 @@ class Medium:
     def field(self, xi: Array) -> Array:
         return 0.2 * np.exp(0.25 * (self.modes @ xi))
 
-    def system(self, diffusivity: Array) -> tuple[Any, Array]:
-        """The matrix and the right-hand side of a step from zero."""
-        self.diffusivity.value, self.solute.value = diffusivity, 0.0
-        self.equation.cacheMatrix()
-        self.equation.cacheRHSvector()
-        self.equation.justResidualVector(var=self.solute, dt=DT, solver=fipy.LinearLUSolver())
-        return scipy.sparse.csr_array(self.equation.matrix.matrix), np.array(self.equation.RHSvector)
-
-
-def make_step(cells: int) -> Callable[..., Array]:
-    medium = Medium(cells)
-    example, storage = medium.field(np.zeros(INPUTS)), np.array(medium.mesh.cellVolumes) / DT
-    matrix = assembler(lambda k: medium.system(k)[0], example)
-    inflow = assembler(lambda k: medium.system(k)[1], example)
-
-    def step(t: float, dt: float, solute: Array, params: Mapping[str, Array]) -> Array:
-        if dt != DT:
-            raise ValueError(f"The matrix was assembled for steps of {DT}, so keep only multiples of that.")
-        k = medium.field(params["xi"])
-        return spsolve(matrix(k), storage * solute + inflow(k))
-
-    return step
-
 
 def problem(samples: int = 2000, cells: int = 40) -> tw.Problem:
     xi = np.random.default_rng(0).standard_normal((samples, INPUTS))
-    return tw.Problem(Traced(step=make_step(cells)), (0.0, END), np.zeros(cells**2), {"xi": xi}, DT, {"tol": 1e-3})
+    medium = Medium(cells)
+    solver = from_equation(medium.equation, medium.solute, [(medium.diffusivity, lambda p: medium.field(p["xi"]))])
+    return tw.Problem(solver, (0.0, END), solver.y0, {"xi": xi}, DT, {"tol": 1e-3})
 
 
 if __name__ == "__main__":

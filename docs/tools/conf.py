@@ -18,13 +18,13 @@ from sphinx.application import Sphinx
 import tdbcur_wrap
 
 ROOT = Path(__file__).parents[2]
-sys.path.append(str(ROOT / "plugins" / "pypde"))
+sys.path += [str(path.parent) for path in ROOT.glob("plugins/*/pyproject.toml")]
 
 project = html_title = "tdbcur-wrap"
 release = tdbcur_wrap.__version__
 copyright = "The tdbcur-wrap contributors"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "plugins/pypde/README.md"]
+include_patterns = ["README.md", "docs/*.md", "plugins/*/README.md"]
 exclude_patterns = [".*", "build"]
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]

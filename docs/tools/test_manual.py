@@ -104,7 +104,15 @@ def test_a_pages_code_carries_on_from_the_readmes(page, readme):
     assert sol.error_estimates.max() < sol.settings["tol"]
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda page: page.stem)
+def test_the_fipy_plugins_page():
+    sol = executed(ROOT / "plugins" / "fipy" / "README.md", {})["sol"]
+    assert sol.stats.method == "windowed" and 0 < sol.error_estimates.max() < 1e-3
+
+
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(ROOT.glob("plugins/*/README.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_pages_links_work_as_plain_markdown(page):
     for link, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", page.read_text())):
         target = page.parent / link if link else page

@@ -8,20 +8,21 @@ from importlib.metadata import version
 import pytest
 
 import tdbcur_adapters
+import tdbcur_fipy
 import tdbcur_wrap as tw
 from tdbcur_wrap.hooks import binding, spec
 from tdbcur_wrap.terminal.cli import main
 from tests.support import ROOT
 
-PYPDE = ROOT / "plugins" / "pypde"
-PLUGIN = runpy.run_path(str(PYPDE / "tdbcur_pypde" / "__init__.py"))
+PYPDE = runpy.run_path(str(ROOT / "plugins" / "pypde" / "tdbcur_pypde" / "__init__.py"))
 HOOKS = {f"tdbcur_wrap.hooks.spec.{name}": getattr(spec, name) for name in binding.HOOKS}
 PUBLIC = {
     f"{package}.{name}": names[name]
     for package, names in {
         "tdbcur_wrap": vars(tw),
         "tdbcur_adapters": vars(tdbcur_adapters),
-        "tdbcur_pypde": PLUGIN,
+        "tdbcur_fipy": vars(tdbcur_fipy),
+        "tdbcur_pypde": PYPDE,
     }.items()
     for name in names["__all__"]
     if name != "hookimpl"  # an object of pluggy's, so it has no docstring of its own
