@@ -196,3 +196,22 @@ def test_ordinary_data_are_not_markers(values):
 def test_a_wrong_missing_is_refused(missing):
     with pytest.raises(tw.InputError, match="missing is"):
         solved(Traced(step=explicit), 0.0, missing=missing)
+
+
+@pytest.mark.parametrize("entry", [tw.solve, tw.solve_full])
+def test_nan_that_reaches_only_the_wall_of_carried_tendencies(entry):
+    def step(t, dt, y, p):
+        new = np.append(p["a"] * np.diff(y["h"]), 0)
+        u = y["u"] + dt * (23 * new - 16 * y["old"] + 5 * y["older"]) / 12
+        u[-2:] = 0
+        return {"h": y["h"] + dt * np.diff(u, prepend=0), "u": u, "old": new, "older": y["old"]}
+
+    y0 = {"h": np.append(np.cos(9 * X[:-1]), np.nan)} | {name: np.zeros(N) for name in ("u", "old", "older")}
+    final = entry(Traced(step=step), (0, 1.0), y0, SAMPLES, dt=0.1).final
+    for j in 0, 77:
+        y = y0
+        for _ in range(10):
+            y = step(0, 0.1, y, {"a": SAMPLES["a"][j]})
+        assert np.isnan(y["older"][-2])
+        for name in y:
+            np.testing.assert_allclose(final.sample(j)[name], y[name], atol=1e-3 * np.nanmax(abs(y[name])))

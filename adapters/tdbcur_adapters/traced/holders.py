@@ -19,6 +19,7 @@ from tdbcur_adapters.traced.refusal import is_library
 MISSING: Any = object()
 # A longer list or dict is taken to be data.
 MOST_ITEMS = 10_000
+IMMUTABLE_TYPE = 1 << 8  # the flag of a compiled class, whose attributes cannot be set
 
 
 class Holder:
@@ -123,6 +124,8 @@ class Holders:
             self.all.append(Holder(lambda: self._named(namespace), functools.partial(_store, namespace)))
 
     def _add_attributes(self, value: Any) -> None:
+        if isinstance(value, type) and value.__flags__ & IMMUTABLE_TYPE:
+            return
         kind = type(value)
         slots = [name for name in dir(kind) if isinstance(getattr(kind, name, None), types.MemberDescriptorType)]
         slots = [name for name in slots if not name.startswith("__")]

@@ -14,6 +14,7 @@ from tdbcur_adapters.traced.source import in_a_while_loop, start_of_loop
 from tdbcur_wrap import InputError
 
 LIBRARIES = {"numpy", "scipy", "numba", "matplotlib", "pandas", "pluggy", "tdbcur_adapters", "tdbcur_wrap"}
+LIBRARIES |= {"pytest", "_pytest"}  # an assert in a test module names them
 ENTRY = "tdbcur_adapters.traced.adapter"  # the module that calls the user's function
 STANDARD = sysconfig.get_paths()["stdlib"]
 OTHER_ADAPTERS = "For a compiled step use Opaque, or Patches if it takes any grid, and for a whole run use Sealed."

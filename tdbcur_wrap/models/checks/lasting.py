@@ -5,9 +5,13 @@ import numpy as np
 from tdbcur_wrap.arguments.clock import Clock
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.markers import marked
+from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.errors import InputError
 from tdbcur_wrap.models.initial import Initial
 from tdbcur_wrap.models.model import Model
+
+# The steps within which NaN must stop spreading: one for each earlier tendency that a scheme carries.
+SPREADING_STEPS = 3
 
 
 def lasting_layouts(
@@ -27,10 +31,13 @@ def lasting_layouts(
         else:
             found = marked(layout, result, missing) if numbers else np.isnan(result)
             written = found & ~flags & layout.spread(np.array([not found[rows].all() for rows in layout.slices]))[:, 0]
-            written &= ~(np.isnan(result) & np.isnan(given).any())  # that has spread from y0
+            if (written & np.isnan(result)).any() and np.isnan(given).any():  # that has spread from y0
+                result, stops = _spread_to_its_end(plain, t, dt, given, result)
+                written = np.where(np.isnan(result), stops & ~flags, written)
             for sample in {plain.samples.count // 2, plain.samples.count - 1} if written.any() else ():
                 own = np.where(flags, given, initial.columns(np.array([sample]))[:, 0])
-                written &= np.isclose(plain.first_result(t, dt, own, sample), result, rtol=0, atol=0, equal_nan=True)
+                own = plain.first_result(t, dt, np.where(np.isnan(result) & np.isnan(given).any(), np.nan, own), sample)
+                written &= np.isclose(own, result, rtol=0, atol=0, equal_nan=True)
             lasting, marks = written | flags & (np.isnan(result) | (result == given)), result
         if (flags != lasting).any():  # the run will start from zeros in the one kind, and from the marker in the other
             again = plain.first_result(t, dt, np.where(lasting, marks, start))
@@ -48,3 +55,17 @@ def lasting_layouts(
             f"{layout.describe(int(spread[0]))} depends on such a cell. Give a finite value to every cell that is read."
         )
     return layout, layout.without(lasting, marks)
+
+
+def _spread_to_its_end(plain: Model, t: float, dt: float, given: Array, result: Array) -> tuple[Array, bool]:
+    """The `result` with all the NaN that later steps will have, and whether it stops short of filling a field.
+
+    NaN in a ghost cell may reach the wall's entry of a carried tendency, which no result then depends on.
+    """
+    latest = result
+    for _ in range(SPREADING_STEPS):
+        reached = np.isnan(latest)
+        latest = plain.first_result(t, dt, np.where(reached, np.nan, given).astype(given.dtype))
+        if (np.isnan(latest) == reached).all() and not any(reached[rows].all() for rows in plain.layout.slices):
+            return np.where(reached, np.nan, result).astype(result.dtype), True
+    return result, False
