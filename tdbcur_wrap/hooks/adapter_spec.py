@@ -117,7 +117,9 @@ def reduce_solves(
     callable
         `start(params, solve)`, which is called for each block of k samples. It returns `compute(i, coefficients)`: the
         result of call i on `rows`, for the states `basis @ coefficients`. In it, `solve(system, entries, b, iterated)`
-        gives an unknown's coefficients. `iterated` says that the solve is repeated until it converges.
+        gives an unknown's coefficients. `iterated` says that the solve is repeated until it converges. `b` and the
+        result may also be a tuple `(offset, matrix, coefficients)`, for `offset + matrix @ coefficients`. If `matrix`
+        is the same object at every call, the framework multiplies by it only once.
 
     Examples
     --------

@@ -151,7 +151,7 @@ class Opaque:
                 lambda some, entries: bound.fields.at(some_samples(params, some), columns[some], entries),
                 slots,
             )
-        return seating.begin(bound.kernel, fields, seating.params(params, slots))
+        return seating.begin(bound.kernel, fields, params, slots)
 
     def _bind(self, params: Params, y0_shape: Any, dtype: Any) -> BoundKernel:
         """Each run has its own `ensemble`, and the kernel or its fields may have changed since the last."""

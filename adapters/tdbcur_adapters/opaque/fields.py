@@ -61,8 +61,10 @@ class SampleFields:
                 values[:] = self._array(name).take(entries[name])
             return found
         known = self._fitted[columns]
-        for name, values in found.items() if known.any() else ():
-            values[known] = self._bases[name][0].at(columns[known], entries[name])
+        for name, values in found.items():
+            for basis in self._bases.get(name, ()):
+                if (own := known & basis.has[columns]).any():
+                    values[own] = basis.at(columns[own], entries[name])
         for position, key in zip(np.flatnonzero(~known).tolist(), _keys(some_samples(params, ~known)), strict=True):
             sample = int(columns[position])
             made, fits = self._held.get(key) or self._make(params, position), []
@@ -80,23 +82,12 @@ class SampleFields:
         return found
 
     def _fit(self, name: str, sample: int, flat: Array) -> bool:
-        """The bases compete until one has given back a field that it was not made from."""
         if name not in self._bases:
             first, most = self._array(name).ravel(), self._inputs + SPARE_MODES
             worth = first.dtype.kind in "biuf" and 8 * most * first.size <= BASIS_BYTES and 4 * most < first.size
             forms = (True, False) if first.dtype.kind == "f" else (False,)
             self._bases[name] = [FieldBasis(first, self._count, most, logarithmic) for logarithmic in forms if worth]
-        bases = self._bases[name]
-        if len(bases) > 1 and np.array_equal(flat, self._array(name).ravel()):
-            return True  # its coefficients are zero in both
-        for basis in bases:
-            if basis.fits(sample, flat):
-                self._bases[name] = [basis]
-                return True
-        self._bases[name] = [basis for basis in bases if not basis.hopeless]
-        if bases and not self._bases[name]:
-            self._fitted[:] = False
-        return False
+        return any(basis.has[sample] or basis.fits(sample, flat) for basis in self._bases[name])
 
     def _array(self, name: str) -> Array:
         return np.asarray(self.first[name])
@@ -127,7 +118,8 @@ class FieldBasis:
     """
 
     def __init__(self, first: Array, count: int, most: int, logarithmic: bool) -> None:
-        self._dtype, self._logarithmic, self._used = first.dtype, logarithmic, False
+        self._dtype, self._logarithmic, self.has = first.dtype, logarithmic, np.zeros(count, bool)
+        self._credit = 2 * most  # misses that it may yet have, beyond its hits
         self._zeros = (first == 0) * 1.0 if logarithmic and not first.all() else None  # which stay exactly zero
         self._first = first.astype(float) + (0 if self._zeros is None else self._zeros)
         self._modes, self._cells = np.empty((most, len(first))), list[int]()
@@ -138,12 +130,10 @@ class FieldBasis:
         misfit = SINGLE_MISFIT * np.finfo(np.float32).eps if single else DOUBLE_MISFIT * np.finfo(float).eps
         self._allowed = misfit * (1 if logarithmic else abs(self._first).max())
 
-    @property
-    def hopeless(self) -> bool:
-        return len(self._cells) == len(self._modes) and not self._used
-
     def fits(self, sample: int, flat: Array) -> bool:
         """Whether the basis gave it back as it stood. One random sum over all the cells shows any difference."""
+        if self._credit < 0:
+            return False
         if self._logarithmic:
             with np.errstate(all="ignore"):
                 values = np.divide(flat if self._zeros is None else flat + self._zeros, self._first)
@@ -152,11 +142,10 @@ class FieldBasis:
             values = flat - self._first
         rank, own = len(self._cells), values[self._cells] @ self._inverse
         if abs(gap := values @ self._probe - own @ self._probed) <= self._allowed:
-            self._coefficients[sample, :rank], self._used = own, True
+            self._coefficients[sample, :rank], self.has[sample], self._credit = own, True, self._credit + 1
             return True
-        if not np.isfinite(gap):
-            self._modes = self._modes[:rank]
-        elif rank < len(self._modes):
+        self._credit -= 1
+        if np.isfinite(gap) and rank < len(self._modes):
             rest = values - own @ self._modes[:rank]
             self._cells.append(cell := int(abs(rest).argmax()))
             self._modes[rank] = rest / rest[cell]

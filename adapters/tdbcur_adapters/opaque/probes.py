@@ -20,7 +20,7 @@ from tdbcur_wrap import InputError
 REPEATED_TIMES, SHARED_TIMES = 24, 4
 # The colours of cells that are tested in their places, and moved. With all of them, every cell is.
 COLOURS_IN_PLACE, COLOURS_MOVED = 2, 13
-# If more of the cells than this are special, as sources are, no neighbourhood is moved.
+# If more of the cells than this are special, as drains are, no neighbourhood is moved.
 SPECIAL = 0.1
 # The round-off of a kernel in single precision, in machine epsilons.
 SINGLE_NOISE = 8
@@ -83,10 +83,12 @@ class Probe:
             return replace(
                 box, obstacle="The kernel fails on a grid with several samples, or reads `fields` beyond reach."
             )
-        found = replace(found, inner=inner)
-        movable = inner & ~alike._failing(found, calls, moved=True)
-        deep = depths(grid.shape) >= ZONE * reach
-        found = replace(found, movable=movable if (deep & ~movable).sum() <= SPECIAL * deep.sum() else nowhere)
+        found, deep = replace(found, inner=inner), depths(grid.shape) >= ZONE * reach
+        for tried in inner, inner & deep:  # a first stage may treat the walls in its own way
+            movable = tried & ~alike._failing(replace(found, inner=tried), calls, moved=True)
+            if (deep & ~movable).sum() <= SPECIAL * deep.sum():
+                found = replace(found, movable=movable)
+                break
         if self._failing(found, calls, moved=False).any():
             obstacle = "The kernel takes only one value of a parameter in a call. Give it in `fields`, for each cell."
             return replace(found, obstacle=obstacle)
@@ -112,7 +114,7 @@ class Probe:
             values = np.concatenate([state[own] for state, own in zip(self.states, seating.supports, strict=True)])
             try:
                 fields = seating.fields(self.fields[0], self._fields_at, slots)
-                compute = seating.begin(self.kernel, fields, seating.params(self.params, slots))
+                compute = seating.begin(self.kernel, fields, self.params, slots)
                 results = [np.split(compute(*call, values[None])[0], ends[:-1]) for call in calls]
             except Exception:  # whole samples have raised none, so sharing is the cause
                 return ~np.zeros_like(failing)

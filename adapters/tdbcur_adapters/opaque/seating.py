@@ -6,6 +6,7 @@ A call's values are those of each sample on its support: part after part, and sa
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -93,13 +94,33 @@ class Seating:
         """The unknowns that the kernel advances in a call."""
         return sum(len(each.sources) for each in self._state[1])
 
-    def begin(self, kernel: WholeKernel, fields: list[Any], params: list[Any]) -> Compute:
-        """For some calls, each with its `fields` and `params`."""
-        gathers, (wanted, order) = [each.repeated(kernel.dtype) for each in self._state[1]], self._wanted
+    def begin(self, kernel: WholeKernel, fields: list[Any], params: Params, slots: Index) -> Compute:
+        """For some calls. Each has its `fields`, and its samples in a row of `slots`."""
+        fills, (seats, cells, order) = [each.repeated(kernel.dtype) for each in self._state[1]], self._wanted
         shapes = dict(zip(kernel.state.shapes, (each.shape for each in self._state[1]), strict=True))
-        state = Fields(shapes.get(None, shapes))
-        compute = _calls(kernel, lambda values: [gather(values) for gather in gathers], state, wanted, fields, params)
-        return compute if len(wanted) == 1 else lambda t, dt, values: compute(t, dt, values).take(order, axis=1)
+        state, one = Fields(shapes.get(None, shapes)), some_samples(params, int(slots[0, 0]))
+        calls = _calls(kernel, lambda x: [fill(x) for fill in fills], state, seats, fields, self._params(params, slots))
+        moved = self.shape == self.grid.shape and not all(map(np.array_equal, seats, cells))
+
+        def sources(t: float, dt: float, values: Array) -> Array | None:
+            """What the kernel adds in each row's own place, less that at its seat. A uniform state shows it."""
+            arrays = [self._uniform(fill(values)) for fill in fills]
+            uniform = fields[0] | {name: self._uniform(fields[0][name]) for name in self._fields}
+            with suppress(Exception), np.errstate(all="ignore"):  # it may divide by a difference
+                results = zip(kernel.call(t, dt, arrays, uniform, one), kernel.orders, cells, seats, strict=True)
+                gaps = np.concatenate([x.ravel(way)[own] - x.ravel(way)[seat] for x, way, own, seat in results])
+                return gaps if (gaps := np.nan_to_num(gaps, False, 0, 0, 0)).any() else None
+            return None
+
+        def compute(t: float, dt: float, values: Array) -> Array:
+            found = calls(t, dt, values)
+            if moved and (t, dt) not in self._sources:
+                self._sources[t, dt] = sources(t, dt, values[0])
+            if moved and (gaps := self._sources[t, dt]) is not None:
+                found += gaps
+            return found if len(seats) == 1 else found.take(order, axis=1)
+
+        return compute
 
     def fields(self, first: Mapping[str, Any], at: FieldsAt, slots: Index) -> list[dict[str, Any]]:
         """For each call, whose samples are a row of `slots`. Any that is not on the grid is as in `first`."""
@@ -118,14 +139,25 @@ class Seating:
             for call in range(len(slots))
         ]
 
-    def params(self, params: Params, slots: Index) -> list[Any]:
+    def _uniform(self, array: Array) -> Array:
+        """Every cell as the first seat is."""
+        cell = array
+        for axis, at in zip(self.grid.axes_of(array.shape), self.parts[0].read_seats[0, :, 0], strict=True):
+            cell = cell.take([at % array.shape[axis]], axis)
+        return np.full_like(array, cell)
+
+    def _params(self, params: Params, slots: Index) -> list[Any]:
         """A parameter that differs among the samples of a call has a value for each cell."""
         if slots.shape[1] == 1:
-            return [some_samples(params, own) for own in slots[:, 0].tolist()]
+            return _one_each(params, slots)
         return [PerCell(some_samples(params, own), self._owners, self.arrays[0][1], set()) for own in slots]
 
     @cached_property
     def _fields(self) -> dict[str, tuple[list[Index], list[GridFill]]]:
+        return {}
+
+    @cached_property
+    def _sources(self) -> dict[tuple[float, float], Array | None]:
         return {}
 
     @cached_property
@@ -140,24 +172,23 @@ class Seating:
         return owners
 
     @cached_property
-    def _wanted(self) -> tuple[list[Index], Index]:
-        """For each field, the entries of the result that are rows; and the order that puts them sample by sample."""
-        wanted, places, start = [], [], 0
+    def _wanted(self) -> tuple[list[Index], list[Index], Index]:
+        """For each field, the entries that are the rows' seats, and their own; and the order of those by sample."""
+        seats, cells, places, start = [], [], [], 0
         firsts = np.cumsum([0, *(self.each * len(part.rows) for part in self.parts)])
         for shape, order in self.arrays:
-            entries = []
+            at_seats, at_home = [], []
             for part, first in zip(self.parts, firsts, strict=False):
                 own = np.flatnonzero((part.rows >= start) & (part.rows < start + math.prod(shape)))
-                component = (self.grid.entries(shape, part.cells[:, own]) == part.rows[own, None] - start).argmax(
-                    axis=1
-                )
-                for slot, seats in enumerate(part.cell_seats):
-                    every = self.grid.entries(shape, seats[:, own], order, self.shape)
-                    entries.append(every[np.arange(len(own)), component])
+                component = self.grid.entries(shape, part.cells[:, own]) == part.rows[own, None] - start
+                for slot, its_seats in enumerate(part.cell_seats):
+                    at_seats.append(self.grid.entries(shape, its_seats[:, own], order, self.shape)[component])
                     places.append(first + slot * len(part.rows) + own)
-            wanted.append(np.concatenate(entries))
+                at_home += [self.grid.entries(shape, part.cells[:, own], order)[component]] * self.each
+            seats.append(np.concatenate(at_seats))
+            cells.append(np.concatenate(at_home))
             start += math.prod(shape)
-        return wanted, np.argsort(np.concatenate(places))
+        return seats, cells, np.argsort(np.concatenate(places))
 
     def _laid(self, arrays: list[tuple[Shape, Any]]) -> tuple[list[Index], list[GridFill]]:
         """Each part's support in these arrays, which are numbered on from one to the next; and how each is filled.
@@ -197,10 +228,7 @@ class WholeSeating:
     def supports(self) -> list[Index]:
         return [np.arange(self.size)]
 
-    def params(self, params: Params, slots: Index) -> list[Any]:
-        return [some_samples(params, own) for own in slots[:, 0].tolist()]
-
-    def begin(self, kernel: WholeKernel, fields: list[Any], params: list[Any]) -> Compute:
+    def begin(self, kernel: WholeKernel, fields: list[Any], params: Params, slots: Index) -> Compute:
         rows, wanted = self.rows[0], []
         for (_, shape, start, stop), order in zip(kernel.state.spans, kernel.orders, strict=True):
             own = rows[(rows >= start) & (rows < stop)] - start
@@ -209,7 +237,11 @@ class WholeSeating:
                 if order == "C"
                 else np.ravel_multi_index(np.unravel_index(own, shape or 1), shape or 1, order=order)
             )
-        return _calls(kernel, kernel.arrays, kernel.state, wanted, fields, params)
+        return _calls(kernel, kernel.arrays, kernel.state, wanted, fields, _one_each(params, slots))
+
+
+def _one_each(params: Params, slots: Index) -> list[Any]:
+    return [some_samples(params, own) for own in slots[:, 0].tolist()]
 
 
 def _calls(

@@ -1,6 +1,6 @@
 """The ways in which a kernel can give the rows of many samples, from the cheapest to the surest.
 
-1. If the kernel treats all cells alike, every sample has the same rows, and their neighbourhoods are *moved* to seats.
+1. If the kernel treats all cells alike but for sources, every sample has the same rows, which are *moved* to seats.
 2. Otherwise the cells are *dealt* out, and each sample of a call has other rows, in their own places.
 3. A sample is *alone* in its call, and only the neighbourhoods of its rows are filled in.
 4. A sample is alone and *whole*. That needs no reach.

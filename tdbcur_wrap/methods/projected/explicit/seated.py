@@ -20,7 +20,7 @@ from tdbcur_wrap.sampling.samples import Batch
 from tdbcur_wrap.stepping.stepper import Stepper
 
 # The most misfit of rows that are not freely chosen: in itself, or over that of the free choice.
-MISFIT, OVER_FREE = 0.1, 2
+MISFIT, OVER_FREE = 0.4, 2
 # The examples at each time whose shared call is compared with their own. The results may differ by a share of the
 # change in a step, and by some machine epsilons of the lifted state.
 AUDITED, OF_CHANGE, OF_STATE = 2, 1e-3, 30
