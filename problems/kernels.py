@@ -25,7 +25,7 @@ def conduct(u, k):
     return (np.diff(x[:, 1:-1], axis=0) + np.diff(y[1:-1], axis=1)) / 2
 
 
-def plate(s, n=48, change=None, fields=None, steps=600, more=None):
+def plate(s, n=48, change=None, fields=None, steps=300, more=None):
     """In place. `change(t, dt, u, fields, params)` may add to the step."""
 
     def kernel(t, dt, u, fields, params):
@@ -51,7 +51,7 @@ def late_source(s):
 
     def change(t, dt, u, fields, params):
         u[20:30, 10:25] += (
-            dt * 0.02 * max(0.0, 1 - ((t - 9) / 2.5) ** 2) ** 2 * np.hanning(10)[:, None] * np.hanning(15)
+            dt * 0.02 * max(0.0, 1 - ((t - 4.5) / 1.2) ** 2) ** 2 * np.hanning(10)[:, None] * np.hanning(15)
         )
 
     return plate(s, change=change)
@@ -111,7 +111,7 @@ def island(s, n=48):
         u[1:-1] += dt * np.diff((k[1:] + k[:-1]) / 2 * x, axis=0)
         u[:, 1:-1] += dt * np.diff((k[:, 1:] + k[:, :-1]) / 2 * y, axis=1)
 
-    return kernel, made, np.where(land, np.nan, hill(n)), normal(3, s, 6), 0.03, 400
+    return kernel, made, np.where(land, np.nan, hill(n)), normal(3, s, 6), 0.03, 250
 
 
 def ring(s, n=3000):
@@ -126,7 +126,7 @@ def ring(s, n=3000):
         return out
 
     y0 = 1 + np.sin(2 * np.pi * (np.arange(n) - 2) / (n - 4))
-    return kernel, lambda p: {"c": 1 + 0.1 * modes @ p["xi"]}, y0, normal(4, s, 6), 0.4, 800
+    return kernel, lambda p: {"c": 1 + 0.1 * modes @ p["xi"]}, y0, normal(4, s, 6), 0.4, 400
 
 
 def inflow(s, n=1500):
@@ -139,7 +139,7 @@ def inflow(s, n=1500):
     return kernel, lognormal(n, 1, 0.05), np.ones(n), normal(5, s, 6), 0.5, 600
 
 
-def block(s, n=20):
+def block(s, n=18):
     """Two species in three dimensions, as components of one array. It is periodic."""
     made = lognormal(n, 2)
 
@@ -148,7 +148,7 @@ def block(s, n=20):
         return u + dt * fields["k"][..., None] * bend + dt * 0.05 * u[..., ::-1] * [-1, 1] * u
 
     y0 = np.stack([0.2 + hill(n)[..., None] * hill(n, 1), np.full((n, n, n), 0.3)], axis=-1)
-    return kernel, lambda p: {"k": np.repeat(made(p)["k"][None], n, axis=0)}, y0, normal(6, s, 6), 0.02, 200
+    return kernel, lambda p: {"k": np.repeat(made(p)["k"][None], n, axis=0)}, y0, normal(6, s, 6), 0.02, 80
 
 
 def implicit_rod(s, n=300):

@@ -46,7 +46,7 @@ class StepCost(Cost):
 
     def __init__(self, setup: Setup, side_columns: int, *, second: bool, rival: bool) -> None:
         super().__init__(setup, side_columns, 1)
-        self._rival = rival
+        self._rival = rival and not setup.model.seats
         self._stake = AT_STAKE / 8 if second and may_hold(setup.full_bytes) else AT_STAKE
         self._full = PER_ENTRY * setup.work(setup.clock.edges[-1], setup.model.size).entries
         self._spent, self._rates = 0.0, list[tuple[float, float]]()  # each at the middle of a window

@@ -156,11 +156,11 @@ def seat_rows(count: int, y0_shape: Any) -> Any:
 
     Returns
     -------
-    list of (list of arrays of int, callable)
-        The cheapest way first. Each has the rows that each part may choose among, and `seat(rows)`, which takes those
-        chosen and gives a *seating* or None. The last way must take any rows. A seating can be pickled. It has the
-        lists `rows` and `supports`; `each`, the samples of one part in a call, which is one unless there is only one
-        part; and `size`, the unknowns that a call advances.
+    list of (list of arrays of int, callable), or None
+        None leaves it to the row hook, if there is one. The cheapest way comes first, and the last must take any rows.
+        Each has the rows that each part may choose among, and `seat(rows)`, which takes those chosen and gives a
+        *seating* or None. A seating can be pickled. It has the lists `rows` and `supports`; `each`, the samples of one
+        part in a call, which is one unless there is only one part; and `size`, the unknowns that a call advances.
 
     Examples
     --------

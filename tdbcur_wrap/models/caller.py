@@ -89,7 +89,9 @@ class Caller(Solver):
 
     @cached_property
     def seats(self) -> bool:
-        return "seated_rows" in self.hooks
+        """Whether `seat_rows` offers any way. Ask only after `examine`."""
+        first = self.samples.batch(slice(1))
+        return "seat_rows" in self.hooks and self.call("seat_rows", 0.0, first, count=self.size) is not None
 
     @cached_property
     def reports_solves(self) -> bool:

@@ -183,7 +183,7 @@ def choices(setup: Setup, asked: str, settings: Settings) -> list[str]:
     large = _entries(setup) >= MANY_ENTRIES and steps >= (
         MANY_STEPS if setup.points.shape[1] >= MANY_INPUTS else LONG_RUN
     )
-    return [methods[asked], methods["projected"]][:: -1 if large else 1]
+    return [methods[asked], methods["projected"]][:: -1 if large or setup.model.seats else 1]
 
 
 def _entries(setup: Setup) -> int:

@@ -56,11 +56,6 @@ class Cutter:
             [np.ravel_multi_index([each[axis] for axis in self._grid_axes(len(each))], grid) for each in points]
         )
 
-    def strides(self, fields: Fields, rows: Index, axis: int) -> Index:
-        """For each of `rows`, how many rows on its neighbour along the grid's `axis` is."""
-        strides = [math.prod(shape[self._grid_axes(len(shape))[axis] + 1 :]) for shape in fields.shapes.values()]
-        return np.array(strides)[np.searchsorted(fields.bounds, rows, "right") - 1]
-
     def cut(self, fields: Fields, rows: Index, reach: int, least: Index | None = None, samples: int = 1) -> Cut:
         """The sorted `rows` of that many `samples`, on a grid with the `least` slots along each axis, or more."""
         grid = self.grid(fields)

@@ -1,6 +1,6 @@
 """Call a local step routine on a stitched grid, and find what a call costs.
 
-A costly kernel gets other grids and a fit in the corners, which change the numbers. So the choice rests on the lines of
+A costly kernel gets other grids and other rows, which change the numbers. So the choice rests on the lines of
 Python that a call runs, which are the same on a fast machine and a slow one. A call's seconds serve only for warnings.
 """
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from tdbcur_adapters.arguments import choice, function, listed, mapping, whole
 from tdbcur_adapters.errors import warn
-from tdbcur_adapters.graph.guide import are_examples
 from tdbcur_adapters.graph.nodes import Array, Index, Params
-from tdbcur_adapters.legacy.corners import CornerFit, fit, inner_rows
 from tdbcur_adapters.legacy.cutter import Cut, Cutter
 from tdbcur_adapters.legacy.kernel import (
     AGREEMENT_POWER,
@@ -38,12 +36,8 @@ WHOLE_SAMPLES = 20
 # The fewest seconds that a step takes for each unknown, if that is lost in the noise of timing a costly call.
 FASTEST_UNKNOWN = 5e-10
 
-ROW_HOOKS = "step_rows", "filled_rows", "guide_rows", "adjacency"
+ROW_HOOKS = "step_rows", "filled_rows", "adjacency"
 SEATED_HOOKS = "step_columns", "march_columns", "examine", "seat_rows", "seated_rows"
-
-
-class _OfAnySize(Opaque):
-    _any_size = True
 
 
 class Patches:
@@ -59,8 +53,9 @@ class Patches:
         may update it in place and return None.
     reach : int
         How many cells away one step reads, all its stages and its ghost cells included.
-    fields : dict of arrays in the shape of the grid, optional
-        Coefficients or coordinates. The kernel gets them cut like `u`.
+    fields : dict of arrays in the shape of the grid, or callable, optional
+        Coefficients or coordinates. The kernel gets them cut like `u`. A function `fields(params)` gives that dict for
+        one sample. The run then goes as for `Opaque`, but on small grids, and needs `tol`.
     axes : tuple of int, optional
         The grid's axes, if `u` also has components: (1, 2) for the shape (3, nx, ny).
     order : {"C", "F"}
@@ -96,9 +91,11 @@ class Patches:
         self._step = function("step", step, "a function step(t, dt, u, fields, params)")
         self._reach, self._order = whole("reach", reach, 1), choice("order", order, ("C", "F"))
         self._costly = None if costly is None else choice("costly", costly, (True, False))
+        self._seated = Opaque(step, fields, reach, axes=axes, order=order)
+        self._seated._numpy_only, self._seated._any_size = True, callable(fields) and not costly
         if callable(fields):  # a hook that is None is no longer one
-            seated = _OfAnySize(step, fields, reach, axes=axes, order=order)
-            vars(self).update(dict.fromkeys(ROW_HOOKS), **{name: getattr(seated, name) for name in SEATED_HOOKS})
+            own = {name: getattr(self._seated, name) for name in SEATED_HOOKS}
+            vars(self).update(dict.fromkeys(ROW_HOOKS), **own)
             return
         given = mapping("fields", fields)
         try:
@@ -114,7 +111,7 @@ class Patches:
         self._sharing = Sharing(self._kernel)
         self._window: Any = None
         self._kept: dict[bytes, Stacks] = {}
-        self._fits_corners = False
+        self._seats = False
 
     @hookimpl
     def step_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
@@ -145,32 +142,21 @@ class Patches:
         rows: Index,
         support: Index,
         y0_shape: Any,
-        guidance: CornerFit | None,
     ) -> Array | None:
         """With this hook the samples come in far larger blocks, so that more of them can share a call."""
         if self._overridden:
             return None
         samples = StepBatch(t, dt, lambda which, at: values.T[which] @ fill[at].T, params, values.shape[1])
-        stacks = self._stacks(samples, rows, support, y0_shape)
-        if guidance is None:
-            return self._sharing.advance(stacks, samples).T
-        inner = self._stacks(samples, guidance.inner, support, y0_shape)
-        return self._sharing.advance_fitted(stacks, inner, samples, guidance).T
+        return self._sharing.advance(self._stacks(samples, rows, support, y0_shape), samples).T
 
     @hookimpl
-    def guide_rows(
-        self, rows: Index, calls: list[tuple[float, float]], states: Array, params: Params, y0_shape: Any
-    ) -> tuple[Index, list[CornerFit]] | None:
-        fields = Fields(y0_shape)
-        inner = inner_rows(self._kernel, fields, rows) if self._fits_corners and not are_examples(states) else None
-        if inner is None:
-            return None
-        known = np.union1d(rows, inner)
-        support = self.adjacency(known, y0_shape)
-        before = states[:, support]  # each call's result is the next one's state
-        last = Stacks(self._kernel, fields, known, support).separately(_given(*calls[-1], before[-1], params)).T
-        results = [*before[1:, np.searchsorted(support, known)], last]
-        return support, [fit(fields, known, each, inner, rows) for each in results]
+    def seat_rows(self, count: int) -> Any:
+        """Under `tol`, a costly kernel is best served as an opaque one: on its own grid, and in long steps."""
+        return self._seated.seat_rows(count) if self._seats else None
+
+    @hookimpl
+    def seated_rows(self, seating: Any, slots: Index, dtype: Any, params: Params, columns: Index, y0_shape: Any) -> Any:
+        return self._seated.seated_rows(seating, slots, dtype, params, columns, y0_shape)
 
     @hookimpl
     def adjacency(self, rows: Index, y0_shape: Any) -> Index:
@@ -204,7 +190,8 @@ class Patches:
         share = fields.size / len(self._cutter.cut(fields, rows[:15], self._reach).reads)
         obstacle, scalars = self._try_sharing(calls, state, params, fields), sorted(self._sharing.scalars)
         shared = f"shared by samples that agree on {' and '.join(map(repr, scalars))}" if scalars else "shared"
-        self._fits_corners = bool(self._kernel.costly) and count >= MANY and not (obstacle or self._overridden)
+        if self._kernel.costly and count >= MANY and not (scalars or obstacle or self._overridden):
+            self._seats = bool(self._seated.examine(calls, state, params, y0_shape))
         if count >= MANY and (call := overhead(least_seconds, COSTLY_SECONDS)):
             whole_seconds = least_seconds(lambda: self.step_columns(t, dt, state[:, :1], first, y0_shape))
             self._warn_of_cost(call, whole_seconds, fields.size, count, obstacle)

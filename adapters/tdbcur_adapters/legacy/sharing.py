@@ -11,15 +11,13 @@ import numpy as np
 
 from tdbcur_adapters.errors import warn
 from tdbcur_adapters.graph.nodes import Array, Index, Params
-from tdbcur_adapters.legacy.corners import CornerFit
 from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER, LocalKernel
 from tdbcur_adapters.legacy.stacks import Stacks, StepBatch
-from tdbcur_adapters.legacy.stitch import NEAR
 from tdbcur_adapters.states import like
 
 # Samples for each call, below which laying them out and checking them costs more than it saves.
 FEWEST = 4
-# With fewer samples in a step than this, a call for each is not worth a fit or a warning.
+# With fewer samples in a step than this, a call for each is not worth a warning.
 MANY = 100
 # Steps in which a costly kernel is called for each of many samples, before the user is told why.
 SLOW_STEPS = 25
@@ -32,17 +30,15 @@ class Sharing:
         self.possible = True  # False once a stack has failed with no parameter to blame
         self._tried = self._relied_on = False
         self._slow_steps = 0
-        self._spread: set[str] = set()  # the parameters that were arrays in the last confirmed step
         self._rng = np.random.default_rng(0)
 
     def advance(self, stacks: Stacks, samples: StepBatch) -> Array:
         """The rows of `samples` after a step, (k, rows)."""
-        self._spread = set()
         while self._pays(stacks, samples):
             spread: set[str] = set()
             result = self._stacked(stacks, samples, spread)
             if result is not None and self._confirmed(stacks, samples, spread, result):
-                self._relied_on, self._spread = True, spread
+                self._relied_on = True
                 return result
             blamed = self._narrow(stacks, samples, spread)
             # An error cannot have gone unseen before, but a difference can.
@@ -57,16 +53,6 @@ class Sharing:
             if self._slow_steps == SLOW_STEPS:
                 self._tell_why_slow(stacks, samples)
         return stacks.separately(samples)
-
-    def advance_fitted(self, stacks: Stacks, inner: Stacks, samples: StepBatch, fit: CornerFit) -> Array:
-        """`advance`, with the rows in corners fitted from those of `inner`, if separate calls confirm that."""
-        if samples.count >= MANY and self._pays(inner, samples):
-            known = self.advance(inner, samples)
-            result, residuals = known @ fit.weights, fit.residuals(known)
-            chosen = np.union1d(self._to_check(samples, self._spread), np.argmax(residuals))
-            if fit.holds(result[chosen], stacks.separately(samples.some(chosen)), residuals[chosen]):
-                return result
-        return self.advance(stacks, samples)
 
     def try_out(self, stacks: Stacks, samples: StepBatch) -> None:
         """Find what stands in the way of sharing, on a few samples."""
@@ -150,9 +136,8 @@ class Sharing:
             warn(f"{start} {_remedy(self.scalars)}")
         elif stacks.in_corner:
             warn(
-                f"{start} StepBatch cannot share a call for rows in a corner or at an end of the grid, and these could "
-                f"not be fitted from other rows. To share calls, surround the grid with {NEAR * self._kernel.reach} "
-                "cells that stay zero, and mark its walls by a mask in `fields`."
+                f"{start} At a fixed rank, samples cannot share a call for rows in a corner or at an end of the grid. "
+                "Give tol= in place of rank=, and leave out method=."
             )
 
 

@@ -63,7 +63,8 @@ class Opaque:
     >>> tw.check(solver, (0, 1), np.arange(50.0), {"nu": [1.0, 1.5, 2.0]}, dt=0.1)
     """
 
-    _any_size = False  # whether the kernel also takes smaller grids, and NumPy's arrays alone
+    # For `Patches`: whether the kernel also takes smaller grids, and whether it must always get NumPy's arrays.
+    _any_size = _numpy_only = False
 
     def __init__(
         self,
@@ -89,7 +90,7 @@ class Opaque:
 
     @hookimpl
     def step_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
-        return self._march([(t, dt)], state, params, y0_shape)
+        return self._advance([(t, dt)], state, params, y0_shape)
 
     @hookimpl
     def march_columns(
@@ -103,7 +104,7 @@ class Opaque:
         if history is not None:
             return None
         try:
-            return self._march(steps, state, params, y0_shape)
+            return self._advance(steps, state, params, y0_shape)
         except InputError:
             raise
         except Exception:  # single steps will raise it again, and name the sample and the time
@@ -157,11 +158,11 @@ class Opaque:
         """Each run has its own `ensemble`, and the kernel or its fields may have changed since the last."""
         ensemble, bound = getattr(params, "ensemble", params), self._bound
         if not bound or bound.ensemble is not ensemble or bound.kernel.dtype != dtype:
-            kernel = WholeKernel(self._step, y0_shape, dtype, self._order, foreign=not self._any_size)
+            kernel = WholeKernel(self._step, y0_shape, dtype, self._order, foreign=not self._numpy_only)
             bound = self._bound = BoundKernel(ensemble, kernel, SampleFields(self._fields, params, self._order))
         return bound
 
-    def _march(self, steps: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> Array:
+    def _advance(self, steps: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> Array:
         bound, samples = self._bind(params, y0_shape, state.dtype), transposed(state)
         fields = bound.fields.whole(params)
         if not bound.repeatable and len(steps) > 1:  # a kernel may reset its hidden state at the first time

@@ -134,9 +134,7 @@ class Probe:
         """Away from the walls, changing the state beyond the reach of a cell must leave it as it was."""
         grid, rng = box.grid, np.random.default_rng(0)
         reach, depth, state = grid.reach, depths(grid.shape), self.states[0]
-        other = np.where(
-            state == self.states[-1], state, state + rng.uniform(1, 3, len(state)) * (self.states[-1] - state)
-        )
+        other = state + rng.uniform(1, 2, len(state)) * abs(self.states[-1] - state)  # so that no sum cancels
 
         def changed(call: Call, points: Index, radius: int) -> Index:
             mixed, rows = other.copy(), box.rows_at(points)
@@ -151,10 +149,10 @@ class Probe:
         for colour, call in enumerate(calls * 2):
             if len(wrong := changed(call, wider.seats(depth >= ZONE * reach, colour), reach)):
                 points = box.points_of(wrong)
-                point = points[:, [depth[tuple(points)].argmax()]]
+                some = [points[:, [i]] for i in (depth[tuple(points)].argmax(), 0, -1)]  # one may hold the maximum
                 radii = range(reach + 1, min(max(grid.shape) // 4, 16 * reach) + 1)
-                needed = next((radius for radius in radii if not len(changed(call, point, radius))), None)
-                raise InputError(_beyond_reach(reach, tuple(point[:, 0].tolist()), needed))
+                needed = next((each for each in radii if not any(len(changed(call, one, each)) for one in some)), None)
+                raise InputError(_beyond_reach(reach, tuple(some[0][:, 0].tolist()), needed))
 
 
 def _beyond_reach(reach: int, cell: tuple[int, ...], needed: int | None) -> str:

@@ -19,7 +19,7 @@ class SeatedModel(ColumnsOnlyModel):
 
     @classmethod
     def claims(cls, hooks: Collection[str]) -> bool:
-        return "seated_rows" in hooks
+        return "seated_rows" in hooks and super().claims(hooks)
 
     @cached_property
     def marches(self) -> frozenset[str]:

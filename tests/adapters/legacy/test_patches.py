@@ -290,26 +290,20 @@ def test_a_kernel_that_refuses_a_large_grid_is_still_right(call_takes, monkeypat
     assert_is_as_with_separate_calls(made, run(made, rank=4, witnesses=0), monkeypatch)
 
 
-def test_rows_at_the_ends_are_fitted_so_that_calls_are_still_shared(call_takes, monkeypatch):
+def test_a_costly_kernel_keeps_its_own_grid_under_tol_and_shares_calls_though_the_ends_move(call_takes):
     call_takes(1e-3, cell=1e-5)
-    made, calls = spreading(
-        lambda t, f, p: p["k"], lambda p: np.cos(np.pi * np.outer(LINE, [9, 30, 47])).sum(axis=1), 6
-    )
+    made, calls = spreading(lambda t, f, p: p["k"], walled, 40)
     solution = run(made, tol=1e-4)
-    assert max(on_patches(calls).values()) <= 60
+    assert len(calls) < COUNT * 40 / 2 and on_patches(calls)[20] < 20
     assert relative(solution.final, run(made, tw.solve_full).final.to_dense()) < 1e-4
-    monkeypatch.setattr(patches, "inner_rows", lambda *_: None)
-    calls.clear()
-    run(made, tol=1e-4)
-    assert min(on_patches(calls).values()) >= COUNT
 
 
-def test_an_end_that_cannot_be_fitted_gets_separate_calls_and_a_warning(call_takes):
+def test_at_a_fixed_rank_an_end_gets_separate_calls_and_a_warning(call_takes):
     def step(t, dt, u, fields, params):
         u[0] = np.ravel(params["k"])[0] * (t + 1)  # no other row hears of it
 
     call_takes(1e-3, cell=1e-5)
-    with pytest.warns(tw.TdbCurWarning, match="end of the grid.*2 cells that stay zero"):
+    with pytest.warns(tw.TdbCurWarning, match="end of the grid.*Give tol="):
         solution = tw.solve(Patches(step, 1), (0, 25), 1 + LINE, SAMPLES, dt=1, rank=2, witnesses=0)
     np.testing.assert_allclose(solution.final.to_dense()[0], 25 * SAMPLES["k"], rtol=1e-9)
 
@@ -340,7 +334,7 @@ def cell_by_cell(t, fields, params):
 
 
 def walled(params):
-    """Some sampled rows are at the ends, where only a costly kernel's are fitted."""
+    """Some sampled rows are at the ends, where samples cannot be laid side by side."""
     return np.cos(np.pi * np.outer(LINE, [9, 30, 47])).sum(axis=1)
 
 
@@ -353,7 +347,7 @@ def test_the_clock_does_not_change_the_numbers(mixing, costly, monkeypatch):
         for name in "perf_counter", "process_time", "monotonic":
             monkeypatch.setattr(time, name, itertools.count(0, tick).__next__)
         made, calls = spreading(mixing, walled, 6)
-        results.append(run(made, rank=8).final.to_dense())
+        results.append(run(made, tol=1e-4).final.to_dense())
         assert (max(on_patches(calls).values()) < COUNT) == costly
     assert all(np.array_equal(each, results[0]) for each in results)
     assert sys.gettrace() is tracer
@@ -372,7 +366,7 @@ def test_a_cost_outside_python_is_pointed_out_and_may_be_declared(call_takes):
         run(spreading(lambda t, f, p: p["k"], walled, 6)[0], rank=8)
     for costly in True, False:
         made, calls = spreading(lambda t, f, p: p["k"], walled, 6, costly=costly)
-        run(made, rank=8)
+        run(made, tol=1e-4)
         assert (max(on_patches(calls).values()) < COUNT) == costly
 
 
