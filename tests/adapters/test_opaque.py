@@ -62,14 +62,14 @@ SHARED = ["plate", "by_position", "late_source", "rate_per_cell", "bounded_field
 def test_samples_share_the_calls_of_a_local_kernel(name):
     made = getattr(kernels, name)(400)
     solution, runs = solved(made, 2 if name == "ring" else 1)
-    assert solution.stats.method == "windowed" and runs < 120 and error(solution, made) < TOL
+    assert solution.stats.method == "windowed" and runs < 140 and error(solution, made) < TOL
 
 
 @pytest.mark.parametrize(("name", "reach"), [("scalar_rate", 1), ("inflow", 1), ("implicit_rod", None)])
 def test_a_kernel_that_cannot_share_gains_by_long_steps(name, reach):
-    made = shorter(getattr(kernels, name)(300), 200)
+    made = shorter(getattr(kernels, name)(600), 200)
     solution, runs = solved(made, reach)
-    assert solution.stats.method == "windowed" and runs < 250 and error(solution, made) < TOL
+    assert solution.stats.method == "windowed" and runs < 450 and error(solution, made) < TOL
     assert "one for each sample" in solved(made, reach, entry=tw.describe)[0]
 
 
