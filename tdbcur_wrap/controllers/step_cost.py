@@ -26,6 +26,9 @@ FEW_MODES, AT_STAKE = 200, 2e11
 MOST_GROWTH = 4
 # The errors of the windows add up, so no window is cut below this share of the run just to save work.
 SHORTEST = 1 / 8
+# Rows that step the whole grid gain only if their long steps make less than this share of the calls. With fewer steps
+# than these, the first window is too short to tell.
+WHOLE_CALLS, LONG_RUN = 0.6, 500
 # The calls that the end of a window adds, by cutting a long step short.
 CUT_SHORT = 4
 # Columns are added up to this share of the samples, however slowly they seem to help.
@@ -79,6 +82,9 @@ class StepCost(Cost):
         if self._rival and not done and self._interpolation_is_cheaper(draft):
             raise OtherRows
         if modes >= self._setup.model.size:
+            raise NoLowRank(modes)
+        whole = draft.reduced.stepped >= self._setup.model.size and may_hold(self._setup.full_bytes)
+        if whole and clock.total >= LONG_RUN and calls_in(draft.schedule) > WHOLE_CALLS * len(draft.steps):
             raise NoLowRank(modes)
         expected = rate = (work := sum(self._works(draft))) / share
         self._rates = [each for each in self._rates if each[0] < done]

@@ -4,6 +4,7 @@ U and Y have orthonormal columns and S descends. `scale` brings fields of unlike
 so that a small field counts as much as a large one. The transpose is plain for complex states too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,11 +100,16 @@ def orthonormal(columns: Array) -> Array:
     return scipy.linalg.qr(columns, mode="economic", check_finite=False)[0]
 
 
-def from_basis(Q: Array, Z: Array, scale: Array) -> Factors:
-    """The factors of diag(scale) Q Z, for an orthonormal Q (n, r) and any Z (r, s)."""
-    P, R = scipy.linalg.qr(Z.T, mode="economic", check_finite=False)  # LAPACK's own SVD of Zᵀ makes more copies
+def from_basis(Q: Array, Z: Array, scale: Array, keep: Callable[[Array], int] | None = None) -> Factors:
+    """The factors of diag(scale) Q Z, for an orthonormal Q (n, r) and any Z (r, s).
+
+    `keep` gives the rank from the singular values. With it, Z is overwritten, which spares two arrays of its size.
+    """
+    # LAPACK's own SVD of Zᵀ makes more copies.
+    P, R = scipy.linalg.qr(Z.T, mode="economic", overwrite_a=bool(keep), check_finite=False)
     L, S, Wh = thin_svd(R)
-    return Factors(Q @ Wh.T, S, P @ L, scale)
+    rank = keep(S) if keep else len(S)
+    return Factors(Q @ Wh[:rank].T, S[:rank], P @ L[:, :rank], scale)
 
 
 def from_product(left: Array, right: Array, scale: Array) -> Factors:

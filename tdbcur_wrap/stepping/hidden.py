@@ -75,8 +75,9 @@ class Guarded(Setup):
                 return False
         if fault := _unrepeatable(self, originals.restore) if originals else fault:
             raise HookError(
-                f"{self.given.column_hook} is not repeatable: {fault} gave two results. Put random numbers in the "
-                "samples, put anything carried from call to call in the state, and compute a count of steps from t."
+                f"{self.given.column_hook} is not repeatable: {fault} gave two results. It carries state from call to "
+                "call, as in a counter or a COMMON block. Put random numbers in the samples, put anything carried from "
+                "call to call in the state, and compute a count of steps from t."
             )
         if originals:
             originals.harmless, found.apart = False, True

@@ -88,7 +88,7 @@ class Proposal(ABC):
         return results[0]
 
     def factors(self, basis: Basis, coefficients: Array, exact: Index, truth: Array, cut: float) -> Factors:
-        """The samples `exact` take their `truth` (n, k). With no `cut`, the rank is the plan's."""
+        """The samples `exact` take their `truth` (n, k). With no `cut`, the rank is the plan's. It spoils `coefficients`."""
         modes, dtype = basis.modes, self.setup.model.dtype
         if len(exact):
             truth, coefficients[:, exact] = truth / basis.scale, 0
@@ -99,9 +99,11 @@ class Proposal(ABC):
             modes = np.hstack([modes, more.vectors])
             coefficients = np.pad(coefficients, [(0, modes.shape[1] - len(coefficients)), (0, 0)])
             coefficients[:, exact] = modes.conj().T @ truth
-        new = from_basis(modes, coefficients, basis.scale)
-        new, real = new.truncated(max(1, rank_for(new.S, cut)) if cut else self.plan.rank), np.finfo(dtype).dtype
-        return Factors(np.array(new.U, dtype), new.S.astype(real), np.array(new.Y, dtype), new.scale.astype(real))
+        new = from_basis(
+            modes, coefficients, basis.scale, lambda S: max(1, rank_for(S, cut)) if cut else self.plan.rank
+        )
+        real = np.finfo(dtype).dtype
+        return Factors(np.asarray(new.U, dtype), new.S.astype(real), np.asarray(new.Y, dtype), new.scale.astype(real))
 
     @cached_property
     def _first(self) -> Rebuilt:

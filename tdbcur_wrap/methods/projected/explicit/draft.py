@@ -198,7 +198,7 @@ class StepDraft(Proposal):
         for t in self.ends:  # the columns have been run to the last of these only
             own = exact if t == self.ends[-1] else np.array([*self.rare, *self.plan.pinned], np.intp)
             share = LAST_CUT if t == self.setup.clock.kept[-1] else EARLIER_CUT
-            state = self.factors(basis, np.nan_to_num(passed.ends.pop(0)), own, self.source.at(own, t), share * cut)
+            state = self.factors(basis, _finite(passed.ends.pop(0)), own, self.source.at(own, t), share * cut)
             found.append(Rebuilt(state, rows, columns, residual))
         return found
 
@@ -238,3 +238,10 @@ class StepDraft(Proposal):
         truths = *np.hsplit(first.states[-1], [EDGE_COLUMNS]), after, after
         errors = [self.snapshots.error(ours, truth) / self.accuracy for ours, truth in zip(ends, truths, strict=False)]
         return Trial(increment, states, *errors)
+
+
+def _finite(values: Array) -> Array:
+    """In place, and row by row, which spares masks of their whole size."""
+    for row in values:
+        np.nan_to_num(row, copy=False)
+    return values

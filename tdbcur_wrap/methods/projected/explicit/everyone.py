@@ -45,7 +45,13 @@ class Journey:
             (self.left, sent, schedule, self.stops, watch, looks, self.gauge, self.marks),
             row_parts(self.pool, len(samples)),
         )
-        found = self.pool.over(_advance, samples, self.right[samples].T, *given, parts=parts)
+        found = self.pool.over(
+            _advance,
+            samples,
+            (self.right if len(samples) == len(self.right) else self.right[samples]).T,
+            *given,
+            parts=parts,
+        )
         ends, beyond, observed = zip(*found, strict=True)
         return [joined([own.pop(0) for own in ends]) for _ in self.stops], [*chain(*beyond)], joined(observed)
 
