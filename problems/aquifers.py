@@ -124,8 +124,10 @@ def _grid(gwf, on):
     domain, bottoms = np.ones(SHAPE, int), BOTTOMS.copy()
     if "inactive" in on:
         domain[:, :2, -2:], domain[0, -1, :2], domain[1, 3, 2:4] = 0, 0, -1
-    if "hill" in on:  # the top layer's bottom rises above the water table
+    if "hill" in on:  # the top layer's bottom rises through the water table
         bottoms[0] += 18 * np.exp(-((X - 0.4) ** 2 + (Y - 0.75) ** 2) / 0.04)
+    if "ledge" in on:  # it is above the water table in every sample, though not above the first heads
+        bottoms[0, 5:8, 1:3] = 35.8
     if "disv" not in on:
         flopy.mf6.ModflowGwfdis(
             gwf, nlay=NLAY, nrow=NROW, ncol=NCOL, delr=WIDTHS, delc=HEIGHTS, top=TOP, botm=bottoms, idomain=domain

@@ -19,8 +19,8 @@ TINY = 1e-300
 class Neighbourhood:
     """Some `cells`, with their `faces`, and the `support` that those join. `first` and `second` index the support.
 
-    The faces with a fixed conductance come first. Then come those `across` and `down` whose conductance has the head
-    in it.
+    The `vertical` faces come before the `horizontal` ones. Among them, `down` and `across` are those whose conductance
+    depends on the heads.
     """
 
     def __init__(self, model: FlowModel, cells: Array) -> None:
@@ -29,9 +29,10 @@ class Neighbourhood:
         row[cells] = np.arange(len(cells))
         own = np.flatnonzero((row[faces["first"]] >= 0) | (row[faces["second"]] >= 0))
         varies = (model.cell_type[faces["first"][own]] != 0) | (model.cell_type[faces["second"][own]] != 0)
-        kinds = varies * np.where(faces["ihc"][own] == VERTICAL, 2 * bool(npf["ivarcv"] or npf["iperched"]), 1)
-        self.faces, stops = own[np.argsort(kinds, kind="stable")], np.cumsum(np.bincount(kinds, minlength=3))
-        self.across, self.down = slice(*stops[:2]), slice(*stops[1:])
+        kinds = np.where(faces["ihc"][own] == VERTICAL, varies & bool(npf["ivarcv"] or npf["iperched"]), 3 - varies)
+        self.faces, stops = own[np.argsort(kinds, kind="stable")], np.cumsum(np.bincount(kinds, minlength=4))
+        self.vertical, self.horizontal = slice(stops[1]), slice(stops[1], None)
+        self.down, self.across = slice(*stops[:2]), slice(*stops[1:3])
         self.ends = first, second = faces["first"][self.faces], faces["second"][self.faces]
         self.support, self.row = np.union1d(cells, np.union1d(first, second)), row
         self.first, self.second, self.own = (self.support.searchsorted(each) for each in (first, second, cells))
@@ -102,19 +103,18 @@ class Conductances:
     def __init__(self, around: Neighbourhood, arrays: dict[str, Array]) -> None:
         self._around, self._npf = around, around.model.npf
         k11, k22, k33 = around.model.conductivities(arrays)
-        vertical, self._k = around.kind == VERTICAL, []
+        vertical, horizontal, self._k = around.vertical, around.horizontal, []
+        turned = [vertical] * self._npf["iangle2"] + [horizontal] * ("k22" in arrays)
         for side, end in enumerate((around.first, around.second)):
-            along = np.where(vertical, k33[end], k11[end])
-            if "k22" in arrays or self._npf["iangle2"]:
-                w1, w2, w3 = around.directions[side]
-                turned = 1 / (w1 / k11[end] + w2 / k22[end] + w3 / k33[end])
-                along = np.where(np.where(vertical, self._npf["iangle2"], "k22" in arrays), turned, along)
+            along = np.empty((len(end), max(k11.shape[1], k22.shape[1], k33.shape[1])))
+            along[vertical], along[horizontal] = k33[end[vertical]], k11[end[horizontal]]
+            for faces in turned:
+                axes = zip(around.directions[side], (k11, k22, k33), strict=True)
+                along[faces] = 1 / sum(share[faces] / k[end[faces]] for share, k in axes)
             self._k.append(along)
         full = [around.saturation_range[1][end] for end in (around.first, around.second)]
-        flat, upright = np.flatnonzero(~vertical), np.flatnonzero(vertical)
-        self.saturated = np.empty_like(self._k[0])
-        self.saturated[flat] = self._across(flat, *(each[flat] for each in full))
-        self.saturated[upright] = self._down(upright, *(each[upright] for each in full), dewatered=True)
+        down = self._down(vertical, *(each[vertical] for each in full), dewatered=True)
+        self.saturated = np.concatenate([down, self._across(horizontal, *(each[horizontal] for each in full))])
 
     def flows(self, saturated: Array, barriers: "Barriers", heads: list[Array], shares: list[Array]) -> Array:
         """Into each face's first cell. `heads` are at its two ends, and `shares` are the saturations there."""
@@ -136,7 +136,7 @@ class Conductances:
         conductance *= drop
         return conductance
 
-    def _across(self, faces: Any, share1: Array, share2: Array) -> Array:
+    def _across(self, faces: slice, share1: Array, share2: Array) -> Array:
         around, (k1, k2), mean = self._around, (each[faces] for each in self._k), self._npf["icellavg"]
         (top1, top2), (bottom1, bottom2), (length1, length2) = (
             [each[faces] for each in pair] for pair in (around.tops, around.bottoms, around.lengths)
@@ -160,7 +160,7 @@ class Conductances:
         )
         return k * (b1 + b2) * (width / 2)
 
-    def _down(self, faces: Any, upper: Array, lower: Array, *, dewatered: bool) -> Array:
+    def _down(self, faces: slice, upper: Array, lower: Array, *, dewatered: bool) -> Array:
         around = self._around
         b1, b2 = (top[faces] - bottom[faces] for top, bottom in zip(around.tops, around.bottoms, strict=True))
         resistance = upper * b1 / self._k[0][faces] + (lower >= 1 if dewatered else 1) * b2 / self._k[1][faces]

@@ -38,6 +38,7 @@ class InputFiles:
             raise InputError(f"There is no {SIMULATION} in {self.folder}. Give the folder of a MODFLOW 6 simulation.")
         self.contents: dict[str, bytes] = {}
         self.outputs: set[str] = set()
+        self.listings: set[str] = set()  # those among the outputs that the user has named
         self.sources: dict[Path, str] = {}
         self._copy(SIMULATION, names=True)
 
@@ -80,6 +81,7 @@ class InputFiles:
         word, given = match["word"].strip().upper(), os.fsdecode(match["path"].strip(b"'\""))
         if word in (b"FILEOUT", b"LIST"):
             self.outputs.add(name := self._place(given, output=True)[1])
+            self.listings.update([name] * (word == b"LIST"))
         else:
             name = self._copy(given, names=bool(MODEL_TYPE.fullmatch(word)))
         quote = b'"' if "'" in name else b"'"

@@ -58,8 +58,8 @@ class Drawn:
             value = value.reshape(-1, *[1] * (len(model.shape) - 1))
         if (grid := _on_grid(value, model.shape)) is None:
             raise InputError(
-                f"{self._about} has shape {value.shape}. Give the model's shape {model.shape}, one layer's, a value for "
-                "each layer, or one number."
+                f"{self._about} has shape {value.shape}. Give the model's shape {model.shape}, one layer's, a value "
+                "for each layer, or one number."
             )
         return self._checked(grid if model.count == model.size else grid[model.places], None)
 

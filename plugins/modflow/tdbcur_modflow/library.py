@@ -29,6 +29,7 @@ LOG = "tdbcur-console.log"
 # The library leaks a little with each simulation, so a process serves only this many. A new one takes about 0.2 s.
 SIMULATIONS_PER_PROCESS = 200
 NOT_CONVERGED = re.compile(r"^.*(?:FAILED TO MEET SOLVER CONV|did not converge).*$", re.MULTILINE)
+REPORT = re.compile(r"(?:ERROR REPORT:|Fortran runtime error:|Program received signal).*", re.DOTALL)
 QUOTED = 1200  # characters
 
 Request = tuple[Any, ...]  # the name of a method of `child.Served`, and its arguments
@@ -114,7 +115,7 @@ class Library:
     def not_converged(self) -> NoReturn:
         """MODFLOW writes its message when the step ends, and its listings are complete when the simulation does."""
         self.do(("call", "finalize_time_step"), ("call", "finalize"))
-        texts = (path.read_text(errors="replace") for path in sorted(self._folder.rglob("*.lst")))
+        texts = map(self._read, sorted([*self._folder.rglob("*.lst"), *self.files.listings], key=str))
         lines = dict.fromkeys(line.strip(" *\r") for text in texts for line in NOT_CONVERGED.findall(text))
         self.close()
         raise np.linalg.LinAlgError(f"MODFLOW 6 did not converge. It says: {'; '.join(lines)[:QUOTED] or 'nothing'}")
@@ -151,15 +152,18 @@ class Library:
     def _last_words(self) -> str:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(10)
-        try:
-            text = (self._folder / LOG).read_text(errors="replace").rpartition("MODFLOW 6 compiled")[2]
-        except OSError:
-            text = ""
-        report = re.search(r"ERROR REPORT:|Fortran runtime error:|Program received signal", text)
-        said = " ".join((text[report.start() :] if report else text[-QUOTED // 4 :]).split())[:QUOTED]
+        console, listing = self._read(LOG), self._read("mfsim.lst")
+        report = REPORT.search(listing) or REPORT.search(console)
+        said = " ".join((report[0] if report else console[-QUOTED:]).split())[:QUOTED] or "nothing"
         if (status := self._process.returncode or 0) < 0:
             return f"MODFLOW 6 was ended by a signal ({signal.strsignal(-status)})" + f": {said}" * bool(report)
         return f"MODFLOW 6 stopped. It says: {said}"
+
+    def _read(self, name: str | Path) -> str:
+        try:
+            return (self._folder / name).read_text(errors="replace")
+        except OSError:
+            return ""
 
 
 def _stop(process: "subprocess.Popen[bytes]", folder: Path, owner: int) -> None:

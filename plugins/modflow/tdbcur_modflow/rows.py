@@ -72,21 +72,20 @@ def reduced(
         matrices.append(whole.matrix(balance.jacobian(heads[j][i][:, None])[0][:, 0]))
     projection = project(KEY, matrices)
     around, vectors = Neighbourhood(model, projection.rows), projection.basis.vectors
-    dual = np.linalg.solve(vectors.T @ vectors, vectors.T)
-    before = np.where(model.never_wet[:, None], 0, basis[model.places])
+    coefficients, before = projection.basis.coefficients, np.where(model.never_wet[:, None], 0, basis[model.places])
     shifts = []
     for i in range(len(steps)):
-        mean_old = np.mean([old(i, j) for j in range(len(heads))], axis=0) * ~model.never_wet
-        shifts.append((dual @ (np.mean([each[i] for each in heads], axis=0) - mean_old))[:, None])
+        change = sum(heads[j][i] - old(i, j) * ~model.never_wet for j in range(len(heads))) / len(heads)
+        shifts.append(coefficients(change[:, None]))
     cells = model.places.searchsorted(rows).clip(max=model.count - 1)  # any serves for a row that is inactive
     return ReducedWindow(
         stepping.inputs,
         [Situation(around, forcing, *each) for forcing, each in zip(forcings, wetness, strict=True)],
         projection.system(*around.pattern[:2]),
         before[around.support],
-        dual @ before,
+        coefficients(before),
         shifts,
-        _tolerance(vectors, dual, np.array([heads[j][i] for i, j in examples]).T),
+        _tolerance(projection.basis, np.array([heads[j][i] for i, j in examples]).T),
         vectors[around.support],
         vectors[cells],
         np.where(model.may_dry, model.bottom, -np.inf)[cells, None],
@@ -106,9 +105,10 @@ def _wetness(model: FlowModel, columns: list[Array]) -> tuple[Array, Array]:
     return passes | (2 * dry.sum(axis=0) <= len(dry)), passes & dry.all(axis=0)
 
 
-def _tolerance(vectors: Array, dual: Array, some: Array) -> float:
-    z, count = dual @ some, np.sqrt(some.shape[1])
-    cut, last, whole = (float(np.linalg.norm(each) / count) for each in (some - vectors @ z, z[-1], z))
+def _tolerance(basis: Any, some: Array) -> float:
+    """For corrections, given `some` columns' heads."""
+    z, count = basis.coefficients(some), np.sqrt(some.shape[1])
+    cut, last, whole = (float(np.linalg.norm(each) / count) for each in (some - basis.vectors @ z, z[-1], z))
     return max(OF_CUT * cut, min(OF_LAST_MODE * last, 1e-6 * whole), 1e-12 * whole)
 
 

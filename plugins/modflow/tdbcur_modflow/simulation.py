@@ -165,7 +165,7 @@ class FlowModel:
         return [k, *(k if own is None else own * k if ratio else own for own, ratio in others)]
 
     def state(self, heads: Array) -> Array:
-        """Flat, for the library's heads. A dry cell has the height of its bottom, and one with no water ever has NaN."""
+        """Flat, for the library's heads. A dry cell has the height of its bottom, and one that is never wet NaN."""
         state = np.full(self.size, np.nan)
         state[self.places] = np.where(self.may_dry, np.maximum(heads, self.bottom), heads)
         state[self.places[self.never_wet]] = np.nan

@@ -19,6 +19,11 @@ from tdbcur_modflow.simulation import Array, TimeSteps, flow_models
 from tdbcur_wrap import InputError, Solution, TdbCurWarning, hookimpl
 
 STEP_HOOKS = "step_columns", "step_rows", "adjacency", "solve_columns", "reduce_solves", "examine"
+SOMETIMES_DRY = (
+    "Some cells are dry in some samples only: {} so far, the first in {}. The head of a dry cell is given as its "
+    "bottom. Whether MODFLOW dries a cell can depend on the path of its iterations, which rows cannot follow, so every "
+    "sample may have to be run. The option NEWTON has no such jumps."
+)
 
 
 class Modflow:
@@ -154,7 +159,7 @@ class Modflow:
 
 class StepHooks:
     def __init__(self, stepping: Stepping) -> None:
-        self._stepping = stepping
+        self._stepping, self._has_warned = stepping, False
 
     @hookimpl
     def step_columns(self, t: float, dt: float, state: Array, params: Mapping[str, Array], columns: Array) -> Array:
@@ -180,7 +185,12 @@ class StepHooks:
         project: Callable[..., Any],
         params: Mapping[str, Array],
     ) -> Any:
-        steps = [self._stepping.step_of(*call) for call in calls]
+        steps, model = [self._stepping.step_of(*call) for call in calls], self._stepping.model
+        if not self._has_warned:
+            dry = sum(model.is_dry(each[1:, model.places]).astype(int) for each in states)
+            if len(cells := np.flatnonzero(np.any((dry > 0) & (dry < len(states)), axis=0))):
+                self._has_warned = True
+                warnings.warn(SOMETIMES_DRY.format(len(cells), model.describe(cells[0])), TdbCurWarning, stacklevel=1)
         return reduced(self._stepping, steps, states, solutions, examples, basis, rows, project, params)
 
     @hookimpl
@@ -194,7 +204,7 @@ class StepHooks:
 
     @hookimpl
     def examine(self) -> str:
-        stepping, model = self._stepping, self._stepping.model
+        stepping, model, self._has_warned = self._stepping, self._stepping.model, False
         lines = {
             "model": f"{model.name}, {model.count:,} active cells of {model.shape}",
             "formulation": "Newton" if model.npf["inewton"] else "standard",
