@@ -145,11 +145,12 @@ class Stepping:
     def _compare(self, forcing: Forcing, drawn: list[Drawn], old: Array) -> None:
         """With the matrix that the library formed last."""
         model = self.model
-        (heads, theirs, products), (status,) = self.library.do(("residual",), ("get", self._path("ibound")))
+        (heads, theirs, sizes), (status,) = self.library.do(("residual",), ("get", self._path("ibound")))
         heads = np.where(status == 0, model.bottom, heads)[:, None]
         balance = self.balance(forcing, drawn, old, status != 0)
         gaps = np.abs(balance.residual(heads)[:, 0] - np.where(status > 0, theirs, 0))
-        products = np.where(status > 0, products, model.usual_conductance * (np.abs(heads[:, 0]) + 1))
+        heights = np.abs([heads[:, 0], model.top, model.bottom]).max(axis=0)
+        products = np.where(status > 0, sizes, model.usual_conductance) * heights
         if (gaps <= OF_PRODUCTS * products).all():
             return
         allowed = OF_FLOWS * balance.turnover(heads)[:, 0] + OF_PRODUCTS * products

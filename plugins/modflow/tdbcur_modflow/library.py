@@ -11,12 +11,13 @@ import sys
 import tempfile
 import threading
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
+from tdbcur_modflow.child import PREFIX
 from tdbcur_modflow.files import InputFiles
 from tdbcur_wrap import InputError
 
@@ -61,19 +62,35 @@ class Library:
     A failure is a `LinAlgError`, to which tdbcur-wrap adds the sample. Hold `lock` while calls belong together.
     """
 
-    def __init__(self, path: Path, files: InputFiles) -> None:
+    def __init__(self, path: Path, files: InputFiles, home: str | None = None) -> None:
         self.path, self.files, self.lock = path, files, threading.RLock()
         self.step: int | None = None
         self._end: Any = None
-        self._owner = self._simulations = 0
+        self._home, self._owner, self._simulations, self._runs = home, 0, 0, 0
+        _LIBRARIES.add(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Library, (self.path, self.files)
+        return Library, (self.path, self.files, self._home)
 
     @property
     def is_running(self) -> bool:
         """A fork must not use its parent's child."""
-        return bool(self._end) and self._owner == os.getpid()
+        return bool(self._end) and self._owner == os.getpid() and self._folder.exists()
+
+    @contextlib.contextmanager
+    def for_a_run(self) -> Iterator[None]:
+        """Workers' copies on this machine have their folders inside the run's, so they all end with it."""
+        with self.lock:
+            self._home, self._runs = self._home if self._runs else tempfile.mkdtemp(prefix=PREFIX), self._runs + 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self._runs -= 1
+                if not self._runs and (home := self._home):
+                    for each in [each for each in _LIBRARIES if each._home == home]:
+                        each.close()
+                    shutil.rmtree(home, ignore_errors=True)
 
     def begin(self, changed: Mapping[str, bytes] | None = None) -> None:
         """Start the simulation afresh, with these files in place of the user's."""
@@ -127,7 +144,9 @@ class Library:
 
     def _start(self) -> None:
         self.close()
-        self._folder = Path(tempfile.mkdtemp(prefix="tdbcur-modflow-"))
+        self._folder = Path(
+            tempfile.mkdtemp(prefix=PREFIX, dir=self._home if os.path.isdir(self._home or "") else None)
+        )
         try:
             for name in {*self.files.contents, *self.files.outputs}:
                 (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -164,6 +183,9 @@ class Library:
             return (self._folder / name).read_text(errors="replace")
         except OSError:
             return ""
+
+
+_LIBRARIES: "weakref.WeakSet[Library]" = weakref.WeakSet()
 
 
 def _stop(process: "subprocess.Popen[bytes]", folder: Path, owner: int) -> None:

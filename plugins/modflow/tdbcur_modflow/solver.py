@@ -146,11 +146,8 @@ class Modflow:
             named = ", or ".join(self._unserved)
             message = f"Rows do not serve {named}. So this simulation goes by whole runs, which gains less."
             warnings.warn(message, TdbCurWarning, stacklevel=5)
-        try:
+        with self._library.for_a_run():
             yield
-        finally:
-            with self._library.lock:
-                self._library.close()
 
     def _without_rows(self, error: InputError) -> Callable[[], bool] | None:
         """The library's own steps are right, whatever its rows were found to be."""
