@@ -43,9 +43,9 @@ def measure(periods: int) -> list[bool]:
     one, gaps = np.mean([seconds for seconds, _ in runs]), [sol.final.sample(j) - run[1] for j, run in enumerate(runs)]
     cost, error = (own + library) / one, np.linalg.norm(gaps) / np.sqrt(len(runs)) / np.linalg.norm(sol.final.std())
     print(
-        f"  {cost:.0f} runs of mf6 (at most {MOST}), of which {library / one:.0f} in the library: {own + library:.0f} s "
-        f"against {one:.2f} s a run\n  error {error:.1e} of the spread on {len(runs)} samples, rank "
-        f"{sol.stats.max_rank}, {sol.stats.windows} windows, {peak_gb():.1f} GB"
+        f"  {cost:.0f} runs of mf6 (at most {MOST}), of which {library / one:.0f} in the library: "
+        f"{own + library:.0f} s against {one:.2f} s a run\n  error {error:.1e} of the spread on {len(runs)} samples, "
+        f"rank {sol.stats.max_rank}, {sol.stats.windows} windows, {peak_gb():.1f} GB"
     )
     return [bool(cost <= MOST), bool(error <= TOL)]
 

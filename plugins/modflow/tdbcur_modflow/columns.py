@@ -34,6 +34,7 @@ class Stepping:
     def __init__(self, library: Library, model: FlowModel, schedule: TimeSteps, inputs: list[Uncertain]) -> None:
         self.library, self.model, self.schedule, self.inputs = library, model, schedule, inputs
         self.forcings: list[Forcing] = []
+        self._latest: tuple[Any, Situation] | None = None
         firsts, rng = np.flatnonzero(schedule.numbers == 0), np.random.default_rng(0)
         tried = {*firsts[np.linspace(0, len(firsts) - 1, TRIED_STEPS - 1).astype(int)].tolist(), len(schedule.ends) - 1}
         library.do(("put", "SLN_1/IMSLINEAR/ITER1", 0))  # so that it assembles without solving
@@ -50,7 +51,7 @@ class Stepping:
                 self._compare(forcing, [], old)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "whole"}
+        return {key: value for key, value in vars(self).items() if key != "whole"} | {"_latest": None}
 
     @cached_property
     def whole(self) -> Neighbourhood:
@@ -119,7 +120,10 @@ class Stepping:
         self, forcing: Forcing, drawn: list[Drawn], old: Array, wet: Array, conduits: Array | None = None
     ) -> Balance:
         """Of every cell, for one sample."""
-        situation, changes = Situation(self.whole, forcing, wet, conduits), {}
+        key, changes = (forcing, wet.tobytes(), conduits is None or conduits.tobytes()), {}
+        if not (latest := self._latest) or latest[0] != key:  # the columns of a step come one after another
+            latest = self._latest = key, Situation(self.whole, forcing, wet, conduits)
+        situation = latest[1]
         arrays = {key: each[:, None] for key, each in (self.model.arrays | grid_arrays(self.model, drawn)).items()}
         for each in drawn:
             if entries := situation.entries.get(name := each.input.package.name):
