@@ -60,4 +60,22 @@ def plain(made, j):
     arrays, u = fields(params), y0.copy()
     for i in range(steps):
         u = kernel(i * dt, dt, u, arrays, params)
-    return u
+    return np.asarray(u)
+
+
+def slab_in_jax(s, n=128):
+    """The same plate, as a step under `jax.jit`, in single precision."""
+    import jax
+    import jax.numpy as jnp
+
+    _, fields, y0, samples, dt, steps = slab(s, n)
+
+    @jax.jit
+    def step(u, k, dt):
+        x, y = (k[1:] + k[:-1]) * jnp.diff(u, axis=0), (k[:, 1:] + k[:, :-1]) * jnp.diff(u, axis=1)
+        return u + jnp.pad(0.5 * dt * n * n * (jnp.diff(x[:, 1:-1], axis=0) + jnp.diff(y[1:-1], axis=1)), 1)
+
+    def on_device(p):
+        return {"k": jnp.asarray(fields(p)["k"], np.float32)}
+
+    return lambda t, dt, u, f, p: step(u, f["k"], dt), on_device, y0.astype(np.float32), samples, dt, steps

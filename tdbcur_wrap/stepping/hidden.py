@@ -86,7 +86,7 @@ class Guarded(Setup):
     def checked(self, *, thorough: bool, rows: bool) -> Setup:
         self._found.of_windows |= rows
         # A solver with originals is recorded for its rows, which names the line that keeps something.
-        early = not rows if self._originals else thorough or (rows and not self.given.row_hook)
+        early = not rows if self._originals else rows and not self.given.row_hook
         if early and self.runs_apart():
             return self
         setup = super().checked(thorough=thorough, rows=rows)

@@ -88,7 +88,10 @@ class Proposal(ABC):
         return results[0]
 
     def factors(self, basis: Basis, coefficients: Array, exact: Index, truth: Array, cut: float) -> Factors:
-        """The samples `exact` take their `truth` (n, k). With no `cut`, the rank is the plan's. It spoils `coefficients`."""
+        """The samples `exact` take their `truth` (n, k). With no `cut`, the rank is the plan's.
+
+        It overwrites `coefficients`.
+        """
         modes, dtype = basis.modes, self.setup.model.dtype
         if len(exact):
             truth, coefficients[:, exact] = truth / basis.scale, 0
