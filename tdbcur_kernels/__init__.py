@@ -1,6 +1,7 @@
-"""Loops compiled by Numba, and an SVD, which the framework and the adapters share. Nothing here is public.
+"""Loops compiled by Numba, an SVD and a sparse LU, which the framework and the adapters share. Nothing here is public.
 
-This module, `schedule`, `svd` and `ufuncs` load without Numba. Import any other only where `wanted()` holds.
+This module, `schedule`, `sparse_lu`, `svd` and `ufuncs` load without Numba.
+Import any other only where `wanted()` holds.
 """
 
 import os

@@ -40,7 +40,7 @@ class Beyond(NamedTuple):
 
 def beyond(values: Array, limits: Array, directions: Index | None = None, samples: Index | None = None) -> Beyond:
     """From `values` (directions, samples), whose rows and columns have these labels, or else their positions."""
-    rows, columns = np.nonzero(values > limits[:, None])
+    rows, columns = np.divmod(np.flatnonzero(values > limits[:, None]), values.shape[1])  # far quicker than nonzero
     labels = rows if directions is None else directions[rows], columns if samples is None else samples[columns]
     return Beyond(*labels, values[rows, columns])
 

@@ -21,6 +21,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
+from tdbcur_kernels.sparse_lu import SparseLU
 from tdbcur_wrap.base.arrays import Array, Index
 
 # Rows at first, for each mode and besides; and their growth while the fit misses its accuracy.
@@ -187,10 +188,9 @@ def project(basis: Basis, matrices: Sequence[Any], accuracy: float, magnified: b
         matrices, exact = [mean + gain * (A - mean) for A in matrices], centre + gain * (exact - centre)
     held = np.arange(len(matrices)) % HELD_OUT == HELD_OUT - 1
     held = held if held.any() else ~held
-    importance, sketch = np.linalg.norm(test, axis=0)[:, None], np.empty((size, 0))
+    importance, pivots = np.linalg.norm(test, axis=0)[:, None], Pivots(size)
     while 2 * count < size:
-        sketch = np.hstack([sketch, importance * _sketch(matrices, V, emphasis, count - sketch.shape[1], rng)])
-        rows = np.sort(pivot_rows(sketch))
+        rows = np.sort(pivots.add(importance * _sketch(matrices, V, emphasis, count - pivots.count, rng)))
         known = np.array([A[rows] @ V if not isinstance(A, LinearOperator) else (A @ V)[rows] for A in matrices])
         least = CANCELLED * _terms(matrices, rows, V * emphasis)
         trial = _fitted(known[~held | held.all()], exact[~held | held.all()], emphasis, least)
@@ -214,12 +214,35 @@ def factor_entries(matrices: Sequence[Any]) -> int:
 
 def pivot_rows(columns: Array) -> Index:
     """The pivots of an LU factorisation: the DEIM rows of the columns' span, at the speed of a matrix product."""
-    factorise: Any = scipy.linalg.get_lapack_funcs("getrf", (columns,))
-    order = np.arange(len(columns))
-    swaps = factorise(columns)[1]
-    for i, j in enumerate(swaps.tolist()):
-        order[[i, j]] = order[[j, i]]
-    return order[: len(swaps)]
+    return Pivots(len(columns)).add(columns)
+
+
+class Pivots:
+    """`pivot_rows` of columns that arrive in blocks. No block is eliminated twice."""
+
+    def __init__(self, size: int) -> None:
+        self._order, self.count = np.arange(size), 0
+        self._factors: list[tuple[int, Array]] = []  # each block's first pivot, and its L from there down
+
+    def add(self, columns: Array) -> Index:
+        """The pivots so far."""
+        rest = columns.T.take(self._order, axis=1).T
+        for _, L in self._factors:
+            width = L.shape[1]
+            upper = scipy.linalg.solve_triangular(
+                L[:width], rest[:width], lower=True, unit_diagonal=True, check_finite=False
+            )
+            rest = rest[width:] - (upper.T @ L[width:].T).T
+        factorise: Any = scipy.linalg.get_lapack_funcs("getrf", (rest,))
+        (factors, swaps, _), order = factorise(rest, overwrite_a=True), np.arange(len(rest))
+        for i, j in enumerate(swaps.tolist()):
+            order[i], order[j] = order[j], order[i]
+        moved = np.flatnonzero(order != np.arange(len(order)))
+        for first, rows in [(0, self._order), *self._factors]:
+            rows[self.count - first + moved] = rows[self.count - first + order[moved]]
+        self._factors.append((self.count, factors))
+        self.count += len(swaps)
+        return self._order[: self.count].copy()
 
 
 def _test_space(basis: Basis, matrices: Sequence[Any]) -> Array:
@@ -233,20 +256,21 @@ def _test_space(basis: Basis, matrices: Sequence[Any]) -> Array:
     sizes[sizes == 0] = 1
     scaled = mean.multiply(1 / sizes) + SHIFT * scipy.sparse.eye_array(len(sizes))
     try:
-        factors: Any = splu(scaled.tocsc())
-        return (factors.solve(basis.modes.astype(scaled.dtype), "H") / sizes).conj().T
+        return (SparseLU(scaled.conj().T.tocsc()).solve(basis.modes) / sizes).conj().T.astype(scaled.dtype, copy=False)
     except RuntimeError:
         return dual.conj().T
 
 
 def _sketch(matrices: Sequence[Any], V: Array, emphasis: Array, count: int, rng: np.random.Generator) -> Array:
     """`count` typical residuals: a matrix times a random vector in the basis."""
-    vectors = V @ (emphasis[:, None] * rng.standard_normal((len(emphasis), count)))
+    vectors = (emphasis[:, None] * rng.standard_normal((len(emphasis), count))).T @ V.T
     shares = np.array_split(np.arange(count), len(matrices))
     parts = [
-        matrices[i] @ vectors[:, own] for i, own in zip(rng.permutation(len(matrices)), shares, strict=True) if len(own)
+        (matrices[i] @ vectors[own].T).T
+        for i, own in zip(rng.permutation(len(matrices)), shares, strict=True)
+        if len(own)
     ]
-    return np.hstack(parts)
+    return np.vstack(parts).T  # by columns, as the elimination takes them
 
 
 def _terms(matrices: Sequence[Any], rows: Index, V: Array) -> Array:

@@ -9,6 +9,7 @@ import finite_volumes
 import implicit_hooks
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_banded
@@ -19,7 +20,7 @@ from problems import implicit_cases as cases
 from problems import implicit_codes
 from tdbcur_adapters import Traced
 from tdbcur_wrap.linalg.batched import Factorised
-from tdbcur_wrap.linalg.projection import System
+from tdbcur_wrap.linalg.projection import Pivots, System
 from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.projected.draft import Draft
 from tests.support.solvers import draws, relative, ring, run
@@ -441,6 +442,12 @@ def test_plain_runs_are_counted_by_the_solvers_own_time(together, monkeypatch):
 
     stats = run(rod(step_columns=step_columns), tol=1e-2).stats
     assert stats.plain_runs == pytest.approx(now[0] / 40) and stats.speedup == pytest.approx(200 * 40 / now[0])
+
+
+def test_pivots_by_blocks_are_those_of_one_factorisation():
+    columns, pivots = np.random.default_rng(0).normal(size=(60, 25)), Pivots(60)
+    *_, rows = (pivots.add(block) for block in np.hsplit(columns, [9, 10, 18]))
+    assert rows.tolist() == np.argsort(scipy.linalg.lu(columns, p_indices=True)[0])[:25].tolist()
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from tdbcur_adapters.graph.nodes import Array, Function, Index, Node
-from tdbcur_adapters.graph.sparse_lu import SparseLU
+from tdbcur_kernels.sparse_lu import SparseLU
 
 Solutions = Sequence[tuple[Hashable, Array]]  # what one call of the user's function solved for, in order
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from tdbcur_adapters.graph.nodes import Array, Params
 from tdbcur_adapters.graph.solves import Solve
-from tdbcur_adapters.graph.sparse_lu import SparseLU
 from tdbcur_adapters.graph.stages import BY_CALL, BY_SAMPLE, CONSTANT
 from tdbcur_adapters.graph.template import as_node
 from tdbcur_adapters.traced.implicit import solves_of
 from tdbcur_adapters.traced.kept import Sample, weight
 from tdbcur_adapters.traced.recording import Trace
+from tdbcur_kernels.sparse_lu import SparseLU
 
 # The most entries in a row, on average, of a matrix that is factorised as a sparse one.
 SPARSE = 100

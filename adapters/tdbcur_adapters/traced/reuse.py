@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import issparse
 from scipy.sparse.linalg import splu
 
-from tdbcur_adapters.graph.sparse_lu import SparseLU, same_pattern
 from tdbcur_adapters.traced.kept import Sample, weight
+from tdbcur_kernels.sparse_lu import SparseLU, same_pattern
 
 # The matrices that a sample keeps. A step with more solves than this reuses none.
 MATRICES = 4

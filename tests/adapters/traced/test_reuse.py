@@ -8,8 +8,8 @@ from scipy.sparse.linalg._dsolve import _superlu
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
-from tdbcur_adapters.graph.sparse_lu import SparseLU
 from tdbcur_adapters.traced.reuse import Reuse
+from tdbcur_kernels.sparse_lu import SparseLU
 
 CELLS, DT, STEPS = 16, 0.01, 30
 N, X = CELLS**2, np.tile(np.linspace(0, 1, CELLS), CELLS)

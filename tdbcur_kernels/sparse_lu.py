@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
+from numpy.typing import NDArray
+from scipy.sparse.linalg import spilu, splu
 
-from tdbcur_adapters.graph.nodes import Array, Index
+Array = NDArray[Any]
+Index = NDArray[np.intp]
 
 # A diagonal entry serves as the pivot if it is this share of its column's largest. More is steadier, and fills in more.
 THRESHOLD = 0.1
@@ -46,7 +48,11 @@ class Ordering:
         if symmetric not in self._permuted:
             size, ones = self._places.shape[0], self._columns.astype(bool).astype(float)
             dominant = (ones + 2 * size * scipy.sparse.eye_array(size)).tocsc()
-            order = np.argsort(_factorised(dominant, "MMD_AT_PLUS_A" if symmetric else "COLAMD", symmetric).perm_c)
+            how: Any = {
+                "permc_spec": "MMD_AT_PLUS_A" if symmetric else "COLAMD",
+                "options": {"SymmetricMode": symmetric},
+            }
+            order = np.argsort(spilu(dominant, 1.0, 1, **how).perm_c)  # SciPy gives an ordering only with some factors
             self._permuted[symmetric] = order, self._columns[order][:, order].sorted_indices()
         order, places = self._permuted[symmetric]
         return order, scipy.sparse.csc_array((entries[places.data - 1], places.indices, places.indptr), places.shape)
@@ -71,7 +77,8 @@ class SparseLU:
             _orderings.appendleft(ordering := Ordering(A))
         entries = A.data.astype(np.result_type(A.dtype, float), copy=False)
         self._order, permuted = ordering.permuted(entries, symmetric := ordering.is_diagonal_enough(entries))
-        self._factors, self._dtype = _factorised(permuted, "NATURAL", symmetric), entries.dtype
+        threshold, self._dtype = THRESHOLD if symmetric else 1.0, entries.dtype
+        self._factors: Any = splu(permuted, "NATURAL", threshold, WIDTH, WIDTH, {"SymmetricMode": symmetric})
 
     def solve(self, b: Array) -> Array:
         if b.dtype.kind == "c" != self._dtype.kind:
@@ -84,7 +91,3 @@ class SparseLU:
 def same_pattern(A: Any, B: Any) -> bool:
     alike = (A.format, A.shape) == (B.format, B.shape)
     return alike and np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
-
-
-def _factorised(A: Any, order: Any, symmetric: bool) -> Any:
-    return splu(A, order, THRESHOLD if symmetric else 1.0, WIDTH, WIDTH, {"SymmetricMode": symmetric})
