@@ -9,6 +9,7 @@ from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.markers import marked
 from tdbcur_wrap.base.arrays import Array, repeated
 from tdbcur_wrap.errors import InputError, MovingMarker
+from tdbcur_wrap.linalg.projection import unfolded
 from tdbcur_wrap.results.lowrank import shaped
 
 OF_COLUMNS = "step_columns", "rhs_columns", "rebuilt_columns", "march_columns"
@@ -77,8 +78,11 @@ def _reduced(layout: Layout, hook: Hook, given: dict[str, Any]) -> Any:
     start = hook(given | {"states": states, "basis": np.hstack([given["basis"], marks.astype(given["basis"].dtype)])})
 
     def begin(params: Any, solve: Any) -> Any:
-        compute = start(params, lambda system, entries, b, *more: solve(system, entries, np.nan_to_num(b), *more))
-        return lambda call, z: _zeroed(compute(call, np.vstack([z, np.ones_like(z[:1])])), flags[given["rows"]])
+        compute = start(
+            params, lambda system, entries, b, *more: solve(system, entries, np.nan_to_num(unfolded(b)), *more)
+        )
+        unused = flags[given["rows"]]
+        return lambda call, z: _zeroed(unfolded(compute(call, np.vstack([z, np.ones_like(z[:1])]))), unused)
 
     return begin
 
