@@ -74,6 +74,7 @@ CASES: dict[str, Callable[[], list[bool]]] = {
     "cell_loop": partial(one, "idioms", "cell_loop", 3000, 6),
     "guard": partial(one, "idioms", "guard", 3000),
     "nan_ghosts": partial(one, "idioms", "nan_ghosts", 3000),
+    "alternating": partial(one, "idioms", "alternating", 2000, 1 / 1.25),
     "weather": partial(one, "explicit_cases", "weather", 3000),
     "slab": partial(one, "explicit_cases", "slab", 10_000, 30, n=96),
 }

@@ -114,3 +114,21 @@ def inner_integrator(s, n=200):
         0.5,
         4,
     )
+
+
+def alternating(s, n=400):
+    """Strang splitting, whose order is a flag that each step flips."""
+    x, flip = np.arange(n) / n, False
+
+    def step(t, dt, u, p):
+        nonlocal flip
+        parts = [
+            lambda v: v + p["mix"] * (np.roll(v, 1) - 2 * v + np.roll(v, -1)),
+            lambda v: v + dt * np.sin(40 * x) * v * (1 - v),
+        ]
+        for part in parts[::-1] if flip else parts:
+            u = part(u)
+        flip = not flip
+        return u
+
+    return step, lambda p: 0.5 + 0.3 * np.sin(6 * np.pi * x), uniform(s, mix=(0.1, 0.2)), 0.05, 100
