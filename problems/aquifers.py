@@ -71,7 +71,10 @@ def write(folder, on, values=None):
     if "steady" not in on:
         storage = {"iconvert": types, "ss": shaped(v["sto/ss"]), "sy": shaped(v["sto/sy"])}
         m.ModflowGwfsto(gwf, steady_state={0: True}, transient={1: True}, **storage | on.get("sto", {}))
-    m.ModflowGwfrcha(gwf, recharge=shaped(v["rcha/recharge"])[0], **on.get("rcha", {}))
+    rain = shaped(v["rcha/recharge"])[0]
+    m.ModflowGwfrcha(
+        gwf, recharge={i: rain * share for i, share in on.get("seasons", {0: 1}).items()}, **on.get("rcha", {})
+    )
 
     scaled = {"auxiliary": ["depth", "times"], "auxmultname": "times"} if "aux" in on else {}
     extra = (0.8, 1.3) if scaled else ()

@@ -25,7 +25,7 @@ class ActingEntries:
 
     def __init__(self, around: Neighbourhood, stress: Stress, wet: Array, free: Array, conduits: Array) -> None:
         model, cells, package = around.model, stress.cells, stress.package
-        if package.kind in ("rch", "evt") and not package.options["fixed_cell"]:
+        if package.sinks:
             while (lower := np.where(wet[cells] | (cells < 0), cells, model.below[cells])).size and (
                 lower != cells
             ).any():

@@ -79,7 +79,9 @@ class Stepping:
         given += [self._put(f"sto/{key}", arrays[key]) for key in arrays.keys() & {"ss", "sy"}]
         if new_k := not arrays.keys().isdisjoint(("k", "k22", "k33")):
             given += self._conductivities(step, model.arrays | arrays)
-        restored = []  # a later period may reuse the files' values
+        # The next period may reuse what is in memory: the files' values, and the cells of entries that have sunk.
+        sinking = (each for each in forcing.stresses.values() if each.package.sinks and model.may_dry.any())
+        restored = [self._put(f"{each.package.name}/nodelist", each.cells + 1) for each in sinking]
         for each in drawn:
             if not each.input.on_grid and len((stress := forcing.stresses[each.input.package.name]).cells):
                 name = f"{stress.package.name}/{each.input.variable}"

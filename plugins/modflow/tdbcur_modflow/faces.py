@@ -1,4 +1,4 @@
-"""The flow between cells, by the formulas of the NPF and HFB packages (Langevin and others, 2017, USGS TM 6-A55).
+"""The flow between cells, by the formulas of the NPF and HFB packages of the USGS's MODFLOW 6.
 
 Arrays have a row for each cell or face, and a column for each sample, or one for all.
 """

@@ -42,9 +42,10 @@ class InputFiles:
         self.sources: dict[Path, str] = {}
         self._copy(SIMULATION, names=True)
 
-    def has_option(self, name: str, option: str) -> bool:
-        """For the few options that the library does not show."""
-        return bool(re.search(rb"^[ \t]*" + option.encode() + rb"\b", self.contents.get(name, b""), re.I | re.M))
+    def count(self, name: str, words: str) -> int:
+        """The lines of a file that begin with these words, for the few things that the library does not show."""
+        pattern = rb"^[ \t]*" + words.encode().replace(b" ", rb"[ \t]+") + rb"\b"
+        return len(re.findall(pattern, self.contents.get(name, b""), re.I | re.M))
 
     def with_arrays(self, name: str, arrays: Mapping[str, NDArray[np.float64]]) -> bytes:
         """The package's file, with these arrays in its GRIDDATA block."""

@@ -45,6 +45,11 @@ class Package:
     file: str
     options: dict[str, Any]
 
+    @property
+    def sinks(self) -> bool:
+        """Whether an entry in a dry cell acts on the first wet cell below."""
+        return self.kind in ("rch", "evt") and not self.options["fixed_cell"]
+
 
 @dataclass(frozen=True, eq=False)
 class Stress:
@@ -140,6 +145,15 @@ class FlowModel:
         self.unserved += [
             f"the option {UNSERVED[key]}" for key, on in _options(library, name, " ".join(UNSERVED)).items() if on
         ]
+        # When it reads new arrays, MODFLOW leaves an entry where it has sunk to. So the heads are not all of the state.
+        self.unserved += [
+            f"the option REWET together with arrays of {each.name} that change by period"
+            for each in self.packages
+            if self.npf["irewet"]
+            and each.sinks
+            and each.options["readasarrays"]
+            and library.files.count(each.file, "begin period") > 1
+        ]
 
     @cached_property
     def faces(self) -> dict[str, Array]:
@@ -196,6 +210,8 @@ class FlowModel:
         names = BOUNDARIES[package.kind] + " pxdp petm petm0" * (package.kind == "evt")
         found = library.get(f"{self.name}/{package.name}", f"nbound nodelist auxvar_idm {names}")
         count, cells, extra = found.pop("nbound")[0], found.pop("nodelist"), found.pop("auxvar_idm")
+        if package.options["readasarrays"]:  # its entries are there before its first period is
+            count *= library.get(f"__input__/{self.name}/{package.name}", "iper")["iper"][0] > 0
         values = {key: each[:count] for key, each in found.items() if each is not None and each.size}
         for key in ("iauxmultcol", "iauxddrncol", "iafrauxcol"):
             if package.options[key] > 0:
@@ -227,7 +243,7 @@ class FlowModel:
             file = str(library.get(path, "input_fname")["input_fname"][0])
         if kind in BOUNDARIES:
             options = _options(library, path, BOUNDARY_OPTIONS)
-            options |= {key: library.files.has_option(file, key) for key in ("readasarrays", "fixed_cell")}
+            options |= {key: library.files.count(file, key) for key in ("readasarrays", "fixed_cell")}
         return Package(name.lower(), kind, file, options)
 
 

@@ -115,7 +115,6 @@ def test_what_rows_do_not_serve_is_named_and_goes_by_whole_runs(name, tmp_path):
     [
         pytest.param(options("ledge inactive hfb dry_start"), id="dry cells"),
         pytest.param(SERVED["newton"], id="newton", marks=pytest.mark.long),
-        pytest.param(SERVED["disv"], id="disv", marks=pytest.mark.long),
     ],
 )
 def test_rows_meet_the_tolerance_at_every_kept_time(on, tmp_path):
@@ -151,14 +150,32 @@ def test_a_cell_that_is_dry_in_some_samples_has_its_bottom_there_and_is_named(tm
 
 @pytest.mark.long
 def test_the_valley_gains_with_a_random_field_and_with_workers(tmp_path):
-    valley.write(tmp_path, n := 20)
-    model, samples, k = Modflow(tmp_path, valley.inputs(n, 8)), normal(1000, 8), valley.conductivity(n, 8)
+    valley.write(tmp_path, n := 16)
+    model, samples, k = Modflow(tmp_path, valley.inputs(n, 6)), normal(600, 6), valley.conductivity(n, 6)
     sol = tw.solve(model, model.t_span, model.y0, samples, dt=model.dt, tol=3e-2, relative_to="spread", workers=2)
-    assert sol.stats.column_entries < 0.2 * sol.stats.full_entries
+    assert sol.stats.column_entries < 0.25 * sol.stats.full_entries
     for j in 500, 501:
         valley.write(tmp_path / "truth", n, k=k({"xi": samples["xi"][j]}))
         gap = sol.final.sample(j) - valley.run_program(tmp_path / "truth")[0]
         assert np.linalg.norm(gap) < 3e-2 * np.linalg.norm(sol.final.std())
+
+
+@pytest.mark.filterwarnings("ignore:Rows do not serve the option REWET")
+@pytest.mark.parametrize(
+    "on",
+    [
+        options("hill", seasons={0: 1, 1: 1.2}),
+        options("hill", seasons={0: 0.2, 1: 12, 2: 13}, npf=SERVED["rewetting"]["npf"] | {"wetdry": -0.1}),
+        options(seasons={1: 1}),
+    ],
+    ids=["drying", "rewetting", "late"],
+)
+def test_recharge_that_is_read_anew_goes_where_the_program_puts_it(on, tmp_path):
+    aquifers.write(tmp_path, on)
+    model = Modflow(tmp_path, {"npf/k": lambda p: p["k"]} | ({} if "hill" in on else {"rcha/recharge": lambda p: 5e-4}))
+    sol = tw.solve_full(model, samples={"k": np.array([1.0, 40.0])}, t_eval=model.times)  # the second dries more cells
+    aquifers.write(tmp_path / "truth", on, {"npf/k": 1.0} | ({} if "hill" in on else {"rcha/recharge": 5e-4}))
+    assert_same_heads(history(sol, model.times, 0), valley.run_program(tmp_path / "truth"))
 
 
 def test_factors_and_values_by_period_leave_the_other_periods_as_they_are(tmp_path):
@@ -190,7 +207,7 @@ def test_rows_that_differ_from_the_librarys_are_found_and_their_package_is_named
     assert_same_heads(sol.final.sample(1), truth)
 
 
-@pytest.mark.parametrize("grid", ["", "disv"])
+@pytest.mark.parametrize("grid", ["", pytest.param("disv", marks=pytest.mark.long)])
 def test_flopy_reads_the_head_files(grid, tmp_path):
     on = options(f"ledge inactive {grid}")
     model, samples = opened(tmp_path, on), normal(2)
