@@ -1,18 +1,22 @@
 # Every target sets up what it needs in .venv. Choose the interpreter with `make PYTHON=python3.12 ...`.
 PYTHON ?= python3
 BIN := .venv/bin
-MANUAL := XDG_CACHE_HOME="$(CURDIR)/build/cache" $(BIN)/python -m pytest -q -ra docs/tools/test_manual.py
+MANUAL := $(BIN)/python -m pytest -q -ra docs/tools/test_manual.py
+# The tools are installed without bytecode, and the tests start hundreds of interpreters. So each module is compiled
+# when it is first imported, and kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo paper speed test test-long docs pictures lint install-test
 
 demo: .venv/product
 	$(BIN)/tdbcur run groundwater --samples 10000 --verify 8
+	@echo "Each plain run factorises its matrix once, so the speed-up above is the gain over factorising once."
 
 paper speed: .venv/product
 	cd benchmarks && ../$(BIN)/python -m $@
 
 test: .venv/test
-	$(BIN)/python -m pytest -q -ra -n auto --maxprocesses 4 -m "not long"
+	$(BIN)/python -m pytest -q -ra -n auto --maxprocesses 4 --dist worksteal -m "not long"
 
 test-long: .venv/test
 	$(BIN)/python -m pytest -q -ra -n 2 --dist worksteal -m long
@@ -46,6 +50,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e '.[numba]'
 	@touch $@
 
+# uv takes a tenth of pip's time. It does not read pip's settings, so pip takes over where those are needed.
 .venv/test .venv/docs .venv/lint: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[$(@F)]'
+	{ { test -x $(BIN)/uv || $(BIN)/python -m pip install -q uv; } && $(BIN)/uv pip install -q -p $(BIN)/python -e '.[$(@F)]'; } \
+		|| $(BIN)/python -m pip install -q --no-compile -e '.[$(@F)]'
 	@touch $@

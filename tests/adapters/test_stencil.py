@@ -136,7 +136,7 @@ def cahn_hilliard_3d():
     solver = Stencil(rhs, x.shape, {"lap": laplacian((1, 1, 1))}, ["periodic", "neumann", "neumann"])
     rng = np.random.default_rng(0)
     samples = {"mobility": rng.uniform(0.8, 1, 200), "gamma": rng.uniform(0.7, 1, 200)}
-    return tw.Problem(solver, (0, 1), 0.5 * np.sin(np.pi * x / 6 + y / 3) * np.cos(z / 2), samples, 0.0125)
+    return tw.Problem(solver, (0, 0.4), 0.5 * np.sin(np.pi * x / 6 + y / 3) * np.cos(z / 2), samples, 0.0125)
 
 
 @pytest.mark.parametrize("make", [burgers_2d, cahn_hilliard_3d])

@@ -80,19 +80,19 @@ def test_a_rule_saves_work(seed, removed, monkeypatch):
     assert saved > 1.05 * run(problem, **problem.options).stats.work_saved
 
 
-@pytest.mark.long
 def test_errors_that_die_away_raise_the_target(monkeypatch):
-    """The state follows a cusp that widens, so it soon forgets its errors and needs fewer modes."""
+    """The state follows a cusp that fades, so it soon forgets its errors. The rule is one of interpolated rows."""
 
     def rhs(t, u, ops, p):
-        return 20 * (1 / (1 + abs(ops.x - p["c"] + 0.1 * np.sin(6 * t)) * 4 * (1 + 4 * np.exp(-10 * t))) - u)
+        return 10 * (1 + np.exp(-3 * t) * abs(ops.x - p["c"]) - u)
 
-    solver, samples = Sparse(rhs, fields={"x": np.linspace(0, 1, 600)}), {"c": np.random.default_rng(0).random(600)}
-    problem = tw.Problem(solver, (0, 1), np.ones(600), samples, 0.0025)
-    monkeypatch.setattr("tdbcur_wrap.controllers.cost.ROOM", np.inf)  # so that the rows stay interpolated
-    saved = run(problem, tol=1e-2, scheme="euler").stats.work_saved
+    solver, samples = Sparse(rhs, fields={"x": np.linspace(0, 1, 300)}), {"c": np.random.default_rng(0).random(600)}
+    problem = tw.Problem(solver, (0, 1), np.ones(300), samples, 0.0025)
+    options = {"tol": 3e-3, "relative_to": "state", "scheme": "euler", "t_eval": np.linspace(0, 1, 17)}
+    monkeypatch.setattr("tdbcur_wrap.pipeline.windows.choices", lambda setup, asked, _: [setup.model.methods[asked]])
+    saved = run(problem, **options).stats.work_saved
     monkeypatch.setattr(steering, "HEAD_START", 0)
-    assert saved > 1.05 * run(problem, tol=1e-2, scheme="euler").stats.work_saved
+    assert saved > 1.05 * run(problem, **options).stats.work_saved
 
 
 def test_a_pinned_sample_takes_its_true_values(monkeypatch):

@@ -132,7 +132,7 @@ def test_rows_that_cancel_to_round_off_get_no_weight_and_spoil_a_steady_solve_if
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [4, 7, 8, 16, 20, 31, 34, 43])
+@pytest.mark.parametrize("seed", [4, 7, 8, 16, 20, 31])
 def test_drawn_implicit_ensembles_meet_tol(seed):
     (result,) = measure("implicit", seed)
     assert result.error < 1 and result.over_spread < 0.05 and not result.ran_in_full

@@ -19,10 +19,10 @@ def toy_error(make, rank, dt):
     return relative(run(problem, rank=rank, witnesses=0, method=tw.Classic(extra_rows=10)).final, exact)
 
 
-@pytest.mark.parametrize("rank", [8, 16, 30])
+@pytest.mark.parametrize(("rank", "dt"), [(8, 2e-2), (16, 1e-2), (30, 2e-3)])
 @pytest.mark.long
-def test_the_toy_error_is_the_best_possible(rank):
-    assert toy_error(toy, rank, 1e-3) == pytest.approx(2.0**-rank, rel=0.1)
+def test_the_toy_error_is_the_best_possible(rank, dt):
+    assert toy_error(toy, rank, dt) == pytest.approx(2.0**-rank, rel=0.1)
 
 
 def test_the_toy_is_fourth_order_in_dt():

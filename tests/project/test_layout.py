@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import defaultdict
+from functools import cache
 from graphlib import TopologicalSorter
 
 import pytest
@@ -13,11 +14,14 @@ CORE = ROOT / "tdbcur_wrap"
 SOURCE = [CORE, ROOT / "adapters", ROOT / "tdbcur_kernels", ROOT / "plugins"]
 
 
+@cache
+def parsed(path):
+    return ast.parse(path.read_text())
+
+
 def trees(*folders):
     paths = (path for folder in folders for path in folder.rglob("*.py"))
-    return {
-        path: ast.parse(path.read_text()) for path in paths if "tests" not in path.relative_to(folders[0].parent).parts
-    }
+    return {path: parsed(path) for path in paths if "tests" not in path.relative_to(folders[0].parent).parts}
 
 
 def imported(tree):
@@ -29,6 +33,7 @@ def imported(tree):
             yield from (each.name for each in node.names)
 
 
+@cache
 def core_imports():
     found = {".".join(path.relative_to(ROOT).with_suffix("").parts): tree for path, tree in trees(CORE).items()}
     return {name: found.keys() & imported(tree) for name, tree in found.items()}

@@ -9,6 +9,7 @@ import pytest
 
 import tdbcur_adapters
 import tdbcur_fipy
+import tdbcur_modflow
 import tdbcur_wrap as tw
 from tdbcur_wrap.hooks import binding, spec
 from tdbcur_wrap.terminal.cli import main
@@ -22,6 +23,7 @@ PUBLIC = {
         "tdbcur_wrap": vars(tw),
         "tdbcur_adapters": vars(tdbcur_adapters),
         "tdbcur_fipy": vars(tdbcur_fipy),
+        "tdbcur_modflow": vars(tdbcur_modflow),
         "tdbcur_pypde": PYPDE,
     }.items()
     for name in names["__all__"]

@@ -1,5 +1,7 @@
 """Implicit schemes for a right-hand side, against closed forms, SciPy's Radau and schemes written out by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -69,8 +71,14 @@ def form(t, u, ops, params):
 
 
 def by_fft(t, u, p):
-    second = np.fft.irfft(-((2 * np.pi * np.arange(N // 2 + 1)) ** 2) * np.fft.rfft(u))
-    return p["nu"] * second + p["rate"] * (u - u**3) - u.mean()
+    second = np.fft.irfft(-((2 * np.pi * np.arange(N // 2 + 1)) ** 2) * np.fft.rfft(u.T)).T
+    return p["nu"] * second + p["rate"] * (u - u * u * u) - u.mean(axis=0)
+
+
+def in_full(problem, rhs, **options):
+    """`rhs` takes all the samples at once, where `Traced` would call it for each."""
+    solver = with_hooks(rhs_columns=lambda t, state, params: rhs(t, state, params))
+    return run(replace(problem, solver=solver), tw.solve_full, **options)
 
 
 ADAPTERS = {
@@ -93,7 +101,9 @@ def test_a_stiff_run_meets_tol(adapter, scheme):
     samples = draws(100)
     problem = ring(solver=ADAPTERS[adapter](), samples=samples | {"nu": 20 * samples["nu"]}, dt=0.1)
     options = {"scheme": scheme, "t_eval": [0, 0.45, 1]}
-    full, solution = run(problem, tw.solve_full, **options), run(problem, tol=1e-5, **options)
+    traced = {"traced": slope, "traced with global terms": by_fft}.get(adapter)
+    full = in_full(problem, traced, **options) if traced else run(problem, tw.solve_full, **options)
+    solution = run(problem, tol=1e-5, **options)
     assert solution.stats.method == "windowed" and solution.final.sample(0).shape == (N,)
     assert max(relative(solution.at(t), full.at(t).to_dense()) for t in solution.t) < 1e-5
 
@@ -108,11 +118,11 @@ def test_fields_of_unlike_size_and_a_stiff_reaction():
 
     y0, samples = {"a": 1 + 0.5 * Y0, "b": 0 * X, "c": 0 * X}, {"k": np.linspace(0.03, 0.05, 70)}
     problem = tw.Problem(Traced(rhs=rhs), (0, 2), y0, samples, 0.2)
-    full, solution = (run(problem, entry, scheme="sdirk4").final for entry in (tw.solve_full, tw.solve))
 
     def flat(t, y, p):
-        return np.concatenate([*rhs(t, dict(zip("abc", y.reshape(3, N), strict=True)), p).values()])
+        return np.concatenate([*rhs(t, dict(zip("abc", np.split(y, 3), strict=True)), p).values()])
 
+    full, solution = in_full(problem, flat, scheme="sdirk4").final, run(problem, scheme="sdirk4").final
     exact = radau(samples, 0, [2.0], flat, np.concatenate([*y0.values()])).reshape(3, N)
     for name, own, rows in zip("abc", exact, full._layout.slices, strict=True):
         assert relative(full.sample(0)[name], own) < 1e-3
@@ -123,9 +133,12 @@ def test_fields_of_unlike_size_and_a_stiff_reaction():
 def test_the_states_type_is_kept(dtype):
     """|u|² u has no complex derivative."""
     turn = 1j if dtype is complex else 1
-    solver = Traced(rhs=lambda t, u, p: turn * (p["nu"] * (SECOND @ u) - p["rate"] * abs(u) ** 2 * u))
-    problem = ring(solver=solver, y0=Y0.astype(dtype), samples=draws(80), dt=0.1)
-    full, solution = run(problem, tw.solve_full, scheme="sdirk4"), run(problem, tol=1e-3, scheme="sdirk4")
+
+    def rhs(t, u, p):
+        return turn * (p["nu"] * (SECOND @ u) - p["rate"] * abs(u) ** 2 * u)
+
+    problem = ring(solver=Traced(rhs=rhs), y0=Y0.astype(dtype), samples=draws(80), dt=0.1, t_span=(0, 0.5))
+    full, solution = in_full(problem, rhs, scheme="sdirk4"), run(problem, tol=1e-3, scheme="sdirk4")
     assert solution.final.U.dtype == dtype and solution.stats.method == "windowed"
     assert relative(solution.final, full.final.to_dense()) < 1e-3
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 from scipy.integrate import odeint, solve_ivp
 
 import tdbcur_wrap as tw
-from tdbcur_adapters import Traced
+from tdbcur_adapters import Sparse, Traced
 from tdbcur_wrap.pipeline import driver
 from tests.support.solvers import relative
 
@@ -67,7 +68,7 @@ def test_a_constant_limit_is_a_fixed_step():
 
 
 def laplacian(u):
-    return np.roll(u, 1) - 2 * u + np.roll(u, -1)
+    return np.roll(u, 1, 0) - 2 * u + np.roll(u, -1, 0)
 
 
 MIDDLE = np.sort(HEAT["k"])[100]
@@ -117,7 +118,9 @@ def exact_heat(t):
 )
 @pytest.mark.long
 def test_auto_meets_tol_against_the_closed_form(scheme, tol, most_steps):
-    what = Traced(rhs=heat), (0, 1), exact_heat(0)[:, 0], HEAT
+    second = scipy.sparse.csr_array(laplacian(np.eye(N)))
+    together = Sparse(lambda t, u, ops, p: 100 * p["k"] * ops.second(u), {"second": second})
+    what = Traced(rhs=heat) if scheme == "heun" else together, (0, 1), exact_heat(0)[:, 0], HEAT
     solution = tw.solve(*what, dt="auto", tol=tol, scheme=scheme, t_eval=TIMES, relative_to="state")
     errors = [relative(solution.at(t), exact_heat(t)) for t in TIMES]
     assert solution.stats.method == "windowed" and solution.stats.steps < most_steps
