@@ -19,6 +19,7 @@ from tdbcur_wrap.errors import HookError, TdbCurWarning, warn
 from tdbcur_wrap.models.checks.hooks import QUICK_SAMPLES, rough_call, some_samples, unrepeatable
 from tdbcur_wrap.models.meter import Meter
 from tdbcur_wrap.parallel.pool import InProcess, WorkerPool
+from tdbcur_wrap.parallel.worker import Task
 from tdbcur_wrap.sampling.samples import Params
 from tdbcur_wrap.stepping.setup import Setup
 from tdbcur_wrap.stepping.stepper import Stepper
@@ -107,6 +108,9 @@ class Guarded(Setup):
             if not self._found.of_windows:
                 warn(NO_WORKERS)
         try:
+            with suppress(_Stopped):
+                self._afresh()
+                return self._by_own_loop(self._each_in_one_march, samples)
             return np.concatenate([self._quickly(one) for one in samples[:, None]], axis=2)
         finally:
             self._afresh()
@@ -125,23 +129,37 @@ class Guarded(Setup):
             self.runs.states.clear()
 
     def _quickly(self, samples: Index) -> Array:
-        """A solver that has no rows may take its steps in a loop of its own, which costs what the user's would."""
-        own_loop = hasattr(self.solver, "_march") and self._originals and self._originals.harmless is False
         self._afresh()
-        if not own_loop or self.model.layout.unused or self._has_workers:
-            return super().whole(samples)
-        task, self.runs.task = self.runs.task, partial(_march, self.solver)
         try:
-            return super().whole(samples)
+            return self._by_own_loop(partial(_march, self.solver), samples)
         except _Stopped as stopped:
             error = stopped.__cause__
-        finally:
-            self.runs.task = task
         self._afresh()
-        values = super().whole(samples)  # call by call, which finds the sample and the time
+        values = super().whole(samples)  # call by call, which finds the sample and the time of a failure
         if error:
             raise error
         return values
+
+    def _by_own_loop(self, task: Task, samples: Index) -> Array:
+        """A solver that has no rows may take its steps in a loop of its own, which costs what the user's would."""
+        has_loop = hasattr(self.solver, "_march") and self._originals and self._originals.harmless is False
+        if not has_loop or self.model.layout.unused or self._has_workers:
+            raise _Stopped
+        before, self.runs.task = self.runs.task, task
+        try:
+            return super().whole(samples)
+        finally:
+            self.runs.task = before
+
+    def _each_in_one_march(self, stepper: Stepper, samples: Index, state: Array, steps: list[Step]) -> Array:
+        """If nothing is kept on the way, samples that run apart can share all the work around their steps."""
+        if len(steps) < self.clock.total:
+            raise _Stopped
+        final = np.empty_like(state)
+        for j in range(len(samples)):
+            self._afresh()
+            final[:, j : j + 1] = _march(self.solver, stepper, samples[j : j + 1], state[:, j : j + 1], steps)
+        return final
 
 
 def guarded(setup: Setup) -> Guarded:
@@ -177,7 +195,7 @@ def _examine(setup: Setup, originals: Restorable) -> None:
 
 
 class _Stopped(Exception):
-    """A march in the solver's own loop has failed."""
+    """The solver's own loop cannot serve, or has failed."""
 
 
 def _march(solver: Any, stepper: Stepper, samples: Index, state: Array, steps: list[Step]) -> Array:
