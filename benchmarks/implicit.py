@@ -176,7 +176,9 @@ def field_elements(steady: bool, refined: int = 6) -> tuple[Any, Run, Run]:
             return tw.solve(Traced(steady=partial(poisson, stiffness)), samples=samples, tol=TOL, progress=False)
         return of_step(partial(heat, stiffness), y0, samples, dt, steps)[0]()
 
-    runs = [partial(poisson, build)] * 2 if steady else [partial(loop, partial(heat, build), y0, dt, steps), careful]
+    runs: list[Any] = (
+        [partial(poisson, build)] * 2 if steady else [partial(loop, partial(heat, build), y0, dt, steps), careful]
+    )
     return partial(call, samples=implicit_cases.normal(0, 10_000, 30)), runs[0], runs[1]
 
 

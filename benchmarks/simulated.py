@@ -26,7 +26,9 @@ BYTES_A_SECOND, LATENCY = 1.25e9, 1e-3
 
 class Simulated(Backend):
     def __init__(self, count: int) -> None:
-        super().__init__(ProcessPoolExecutor(1, env={"OPENBLAS_NUM_THREADS": "1"}), count)
+        super().__init__(
+            ProcessPoolExecutor(1, env={"OPENBLAS_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}), count
+        )
         self._starting = self._executor.submit(_started).result()
         self._free: list[tuple[float, int]] = []
         self._first_use: dict[str, float] = {}

@@ -1,7 +1,7 @@
 """What workers gain. Every case but `model` needs both cores idle.
 
-`aquifer` times the implicit groundwater problem on two local workers and in one process, in about three minutes.
-`model` predicts it on more workers, from CPU times and bytes, so it may share the machine.
+`aquifer` and `burgers` time an implicit and an explicit run on two local workers and in one process, in about a minute
+each. `model` predicts `aquifer` on more workers, from CPU times and bytes, so it may share the machine.
 
 The other four cases take an hour and a half, and need Dask. In two the columns dominate, and in two the rows.
 Workers are for slow solvers, so these are two: the examples' C kernel through `Patches`, and a plain NumPy RK4 step of
@@ -37,13 +37,14 @@ from simulated import Simulated
 import tdbcur_wrap as tw
 from problems import implicit_cases
 from tdbcur_adapters import Traced
+from tdbcur_problems import burgers as burgers_problem
 from tdbcur_wrap.parallel import pool as workers_pool
 
 RANK, ROUNDS, BARE_STEPS = 6, 3, 30
 METHOD = tw.Windowed(memory=2**31)  # room for whole windows of a million unknowns
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**32), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 TARGETS = {"local": 1.6, "Dask": 1.4}
-AQUIFER_TARGET, MODELLED = 1.7, (10, 100)
+AQUIFER_TARGET, BURGERS_TARGET, MODELLED = 1.7, 1.5, (10, 100)
 
 
 def slope(u: Any, params: Any) -> Any:
@@ -188,7 +189,16 @@ def explicit(case: Case) -> list[bool]:
 
 def solve_aquifer(workers: int, cells: int = 64) -> tuple[float, float, Any]:
     """The call's seconds by the clock and on the processor, and the mean."""
-    call, _ = of_step(*implicit_cases.aquifer(10_000, cells))
+    return _timed(of_step(*implicit_cases.aquifer(10_000, cells))[0], workers)
+
+
+def solve_burgers(workers: int) -> tuple[float, float, Any]:
+    made = burgers_problem(30_000, points=2001)
+    what = made.solver, (0, 600 * made.dt), made.y0, made.samples
+    return _timed(partial(tw.solve, *what, dt=made.dt, rank=12, progress=False), workers)
+
+
+def _timed(call: Any, workers: int) -> tuple[float, float, Any]:
     start, used = time.perf_counter(), time.process_time()
     solution = call(workers=workers)
     return time.perf_counter() - start, time.process_time() - used, solution.final.mean()
@@ -196,14 +206,23 @@ def solve_aquifer(workers: int, cells: int = 64) -> tuple[float, float, Any]:
 
 def aquifer() -> list[bool]:
     """aquifer: 64 × 64, 30 inputs, 20 steps, 10,000 samples. Each call is the first of a new process"""
-    apart(solve_aquifer, 2, 16)  # to compile
+    return on_two(solve_aquifer, AQUIFER_TARGET)
+
+
+def burgers() -> list[bool]:
+    """burgers: 2,001 points, 30,000 samples, 600 steps at rank 12. Each call is the first of a new process"""
+    return on_two(solve_burgers, BURGERS_TARGET)
+
+
+def on_two(solve: Any, target: float) -> list[bool]:
+    apart(solve, 2)  # to compile
     ratios = []
     for _ in range(ROUNDS):
-        (one, _, mean), (two, _, shared) = (apart(solve_aquifer, workers) for workers in (1, 2))
+        (one, _, mean), (two, _, shared) = (apart(solve, workers) for workers in (1, 2))
         ratios.append(one / two)
         print(f"  {one:.1f} s alone, {two:.1f} s on two; means within {abs(shared - mean).max():.0e}", flush=True)
     ratio = float(np.median(ratios))
-    return [claim(ratio >= AQUIFER_TARGET, f"{ratio:.2f} times on two workers; the target is {AQUIFER_TARGET}")]
+    return [claim(ratio >= target, f"{ratio:.2f} times on two workers; the target is {target}")]
 
 
 def modelled(workers: int) -> tuple[float, str]:
@@ -229,7 +248,7 @@ def main() -> int:
             environment = os.environ | ALLOCATOR | {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
             return subprocess.run([sys.executable, *sys.argv], env=environment).returncode
     slow = {name: partial(explicit, case) for name, case in CASES.items()}
-    return run_named("workers", __doc__, {"aquifer": aquifer, "model": model, **slow})
+    return run_named("workers", __doc__, {"aquifer": aquifer, "burgers": burgers, "model": model, **slow})
 
 
 if __name__ == "__main__":

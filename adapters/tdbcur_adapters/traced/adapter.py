@@ -359,7 +359,8 @@ class Traced:
         fields = Fields(y0_shape)
         call = partial(self._call, self._setup.before(self._function) if self._setup else self._function, fields, dt)
         make = partial(record, TracedCall(self._code, call, self._stepping, t, fields, dtype, params, may_iterate))
-        trace = with_loops_settled(make, t, example, self._approved) if example else make()
+        settled = partial(with_loops_settled, make, t, example, self._approved) if example else make
+        trace = self._setup.recorded(settled, params) if self._setup else settled()
         self._traces = [(key, trace), *self._traces[: KEPT - 1]]
         return trace
 

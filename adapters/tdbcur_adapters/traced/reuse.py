@@ -52,7 +52,8 @@ class Reuse:
 
 
 @contextmanager
-def reusing(reuse: Reuse | None) -> Iterator[None]:
+def reusing(reuse: Any) -> Iterator[None]:
+    """`reuse` has the `factors` and `timed` of a `Reuse`."""
     before, _local.reuse = getattr(_local, "reuse", None), reuse
     try:
         yield

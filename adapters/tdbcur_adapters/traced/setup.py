@@ -5,7 +5,7 @@ For a whole sample its result is kept while that sample runs.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 from tdbcur_adapters.errors import warn
@@ -13,13 +13,20 @@ from tdbcur_adapters.graph.nodes import Array, Params
 from tdbcur_adapters.states import some_samples, timed_once
 from tdbcur_adapters.traced.capture import capturing
 from tdbcur_adapters.traced.kept import Sample, weight
-from tdbcur_adapters.traced.refusal import located, start_of
+from tdbcur_adapters.traced.made import UnrecordedSetUp
+from tdbcur_adapters.traced.paths import Rejected
+from tdbcur_adapters.traced.recording import Trace
+from tdbcur_adapters.traced.refusal import Branch, NeedsExample, Refusal, located, start_of
 from tdbcur_wrap import InputError
 
 MADE = "made"
 CARRIED = (
     "a call changes what setup made, and a later call reads the change. Put what is carried from step to step in y0 as "
     "another field, or compute it from t."
+)
+UNREPEATABLE = (
+    "setup gives another result each time that it is called for the same sample. If it draws random numbers, put a "
+    "seed in the samples."
 )
 SHARED = (
     "setup overwrites what it made for the sample before, so it is called again whenever the samples take turns. To "
@@ -33,16 +40,38 @@ class SetUp:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.shared = function, None  # type: Callable[..., Any], bool | None
         self._latest: Sample | None = None
+        self._unrecorded: UnrecordedSetUp | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_latest": None}
+        return self.__dict__ | {"_latest": None, "_unrecorded": None}
 
     def reset(self) -> None:
-        self.shared, self._latest = None, None
+        self.shared, self._latest, self._unrecorded = None, None, None
 
     def before(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, taking the parameters as its last argument."""
-        return lambda *arguments: function(*arguments[:-1], self.function(arguments[-1]))
+
+        def both(*arguments: Any) -> Any:
+            make = self._unrecorded.stand_in if self._unrecorded else self.function
+            return function(*arguments[:-1], make(arguments[-1]))
+
+        return both
+
+    def recorded(self, record: Callable[[], Trace], params: Params) -> Trace:
+        """If the recording is refused, it is tried once more with only the result of setup in it."""
+        try:
+            return record()
+        except (NeedsExample, Branch, Rejected):
+            raise
+        except Refusal as error:
+            if self._unrecorded or self.shared or any(each.dtype.kind not in "biufc" for each in params.values()):
+                raise
+            refused = error
+        with suppress(Refusal):
+            self._unrecorded = UnrecordedSetUp(self.function, getattr(params, "ensemble", params))
+        if not self._unrecorded:
+            raise refused
+        return record()
 
     def made(
         self, sample: Sample, params: Params, position: int, watched: Callable[[], AbstractContextManager[None]]
@@ -73,6 +102,8 @@ class SetUp:
         call(1, made)
         if not alike(first, again := call(0, made)) and alike(first, call(0, make(0))):
             raise carried(step)
+        if alike(first, again) and not alike(first, call(0, make(0))):
+            raise InputError(located(start_of(self.function), UNREPEATABLE))
         make(1)
         self.shared = alike(first, again) and not alike(first, call(0, made))
         if self.shared:

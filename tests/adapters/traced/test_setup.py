@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import factorized, splu, spsolve
 
 import tdbcur_wrap as tw
@@ -115,7 +116,7 @@ def test_each_sample_is_made_a_few_times_and_few_are_held(kind, solve):
         most.append(len(alive))
 
     run(Traced(step=lambda t, dt, u, made: step(t, dt, u, made.value), setup=setup), solve)
-    assert np.median([*calls.values()]) == 1
+    assert sum(count > 1 for count in calls.values()) <= 0.1 * len(calls) + 4  # those of the checks, and some columns
     assert max(calls.values()) < 8
     assert max(most) < COUNT / 4
     assert not alive
@@ -217,3 +218,73 @@ def test_a_steady_solution_has_its_own_fields():
 def test_bad_functions_are_named(options, message):
     with pytest.raises(tw.InputError, match=message):
         tw.solve(Traced(**options), samples=SAMPLES)
+
+
+def interpolated(p):
+    """No recording can see inside the spline."""
+    return np.exp(0.3 * CubicSpline([0, 0.5, 1], p["xi"])(X))
+
+
+def seeded(p):
+    return np.exp(0.3 * (MODES @ np.random.default_rng(p["seed"]).standard_normal(3)))
+
+
+def stiff(k):
+    return (sp.eye_array(N) + DT * GRAD.T @ sp.diags_array(k) @ GRAD).tocsc()
+
+
+UNRECORDED = {
+    "an array": (interpolated, relax),
+    "numbers and constants": (
+        lambda p: SimpleNamespace(k=seeded(p), gain=float(seeded(p)[0]), inner=np.arange(1, N), name="rod", grad=GRAD),
+        lambda t, dt, u, m: relax(t, dt, u, m.k) + dt * m.gain * np.r_[0, (m.grad @ u)[m.inner]] / N,
+    ),
+    "a matrix": (lambda p: [stiff(seeded(p))], lambda t, dt, u, made: spsolve(made[0], u)),
+    "factors": (
+        lambda p: {
+            "own": splu(stiff(interpolated(p))),
+            "same": factorized(stiff(X)),
+            "solve": splu(stiff(seeded(p))).solve,
+        },
+        lambda t, dt, u, m: m["solve"](m["same"](m["own"].solve(u))),
+    ),
+}
+SEEDED = SAMPLES | {"seed": np.arange(COUNT)}
+
+
+@pytest.mark.parametrize("kind", UNRECORDED)
+def test_a_setup_that_cannot_be_recorded_is_called_for_each_sample(kind):
+    (inner, step), calls = UNRECORDED[kind], Counter()
+
+    def setup(p):
+        made = inner(p)
+        calls[int(p["seed"])] += 1
+        return made
+
+    def truth(j):
+        made, u = inner({name: each[j] for name, each in SEEDED.items()}), Y0
+        for i in range(STEPS):
+            u = step(i * DT, DT, u, made)
+        return u
+
+    solution = tw.solve(Traced(step=step, setup=setup), (0, STEPS * DT), Y0, SEEDED, dt=DT, tol=1e-3)
+    assert solution.stats.method == "windowed"
+    assert error(solution, truth) < 1.5e-3
+    assert np.median([*calls.values()]) <= 3
+
+
+def test_a_setup_whose_form_varies_runs_every_sample():
+    def setup(p):
+        return interpolated(p), np.full(3, 1 + (p["xi"][0] == SAMPLES["xi"][40, 0]))
+
+    def step(t, dt, u, made):
+        return relax(t, dt, u, made[0] * made[1][0])
+
+    with pytest.warns(tw.TdbCurWarning, match="differs in form"):
+        solution = run(Traced(step=step, setup=setup))
+    assert error(solution, lambda j: loop(setup, step, j)) < 1e-9
+
+
+def test_a_setup_may_not_draw_without_a_seed():
+    with pytest.raises(tw.InputError, match="random numbers"):
+        run(Traced(step=relax, setup=lambda p: field(p) + np.random.default_rng().random(N)))
