@@ -7,7 +7,7 @@ from scipy.linalg import solve_banded
 
 import tdbcur_wrap as tw
 from tdbcur_adapters import Traced
-from tdbcur_adapters.graph.projected import Projected
+from tdbcur_adapters.graph.folded import ProjectedSolve
 from tests.support.solvers import relative
 
 N = 100
@@ -128,9 +128,9 @@ def never_converges(limit, gives_up=False):
 
 
 def test_the_ways_out_of_a_loop_share_its_iterations(monkeypatch):
-    made, make = [], Projected.__init__
+    made, make = [], ProjectedSolve.__init__
     monkeypatch.setattr(
-        Projected, "__init__", lambda self, solve, *rest: made.append(solve) or make(self, solve, *rest)
+        ProjectedSolve, "__init__", lambda self, solve, *rest: made.append(solve) or make(self, solve, *rest)
     )
     assert_meets_tol(never_converges(5), draws())
     assert len(set(made)) == 5
