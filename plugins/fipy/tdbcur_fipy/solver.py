@@ -112,18 +112,18 @@ class FipySolver:
 
     def _check(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> None:
         """A difference at the first call hands every step to FiPy. One that shows later also ends the attempt."""
-        self._calls += 1
-        if self._calls == 1 and not self._on_worker:
+        call, first = self._calls + 1, not self._calls
+        if first and not self._on_worker:
             self._check_start(state, params, y0_shape)
-        if self._calls < self._next_check or self._unserved:
-            return
-        self._next_check *= CHECK_GROWTH
-        u, own = state[:, j := self._calls % state.shape[1]], _sample(params, j)
-        if self._calls == 1:  # a flat state would hide most of the terms
-            u = u + 0.1 * (np.abs(u) + 0.1 * (np.abs(u).max() or 1)) * np.random.default_rng(0).random(len(u))
-        self._compare(t, dt, u, own)
-        if self._calls > 1:
-            self._require_served()
+        if call >= self._next_check and not self._unserved:
+            u, own = state[:, j := call % state.shape[1]], _sample(params, j)
+            if first:  # a flat state would hide most of the terms
+                u = u + 0.1 * (np.abs(u) + 0.1 * (np.abs(u).max() or 1)) * np.random.default_rng(0).random(len(u))
+            self._compare(t, dt, u, own)
+            self._next_check *= CHECK_GROWTH
+            if not first:
+                self._require_served()
+        self._calls = call  # a call that raised may be tried again, and is then checked again
 
     def _check_start(self, state: Array, params: Params, y0_shape: Any) -> None:
         """A run's first call is a test of the hooks, near y0."""

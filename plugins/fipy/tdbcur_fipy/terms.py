@@ -51,7 +51,7 @@ class TermTranslator:
 
     def __call__(self, term: Any, equation: Any, unknown: Any) -> Contribution:
         """What `term` adds to the system of `equation` for `unknown`."""
-        var, kind, grid = unknown if term.var is None else term.var, fipy_class(term), self._grid
+        var, kind = unknown if term.var is None else term.var, fipy_class(term)
         if var.rank:
             raise Untranslated("an unknown that is a vector")
         if kind in DIFFUSION:
@@ -66,8 +66,7 @@ class TermTranslator:
                 [self._diagonal(apply(truediv, self._now(mass), self._dt))], [apply(truediv, old, self._dt)]
             )
         elif kind in ("_ExplicitSourceTerm", "ImplicitSourceTerm"):
-            live = isinstance(term.coeff, fipy.CellVariable) or not term.coeff.shape
-            source = apply(mul, self._now(term.coeff) if live else self._kept(term.coeff), grid.volumes)
+            source = self._now(term._getGeomCoeff(var))
             own = Contribution(b=[apply(neg, source)])
             own = self._implicit_source(source, var, self._sign(equation, unknown)) if kind[0] == "I" else own
         else:

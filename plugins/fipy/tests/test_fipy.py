@@ -300,6 +300,17 @@ def test_the_users_objects_are_left_as_they_were(fails):
     assert_allclose(case.u.value, case.loop(one(samples, 0), steps=1), rtol=1e-8)
 
 
+def test_a_difference_that_shows_only_later_ends_the_restated_steps():
+    def write(c):
+        t = c.time()  # the operator reads it behind the back of FiPy's graph
+        late = c.u._UnaryOperatorVariable(lambda u: u + 50.0 * (0.003 < t.value < 0.037))
+        return TransientTerm() == DiffusionTerm(c.q()) + late
+
+    case, samples = Case(write, MESHES["line"]()), draw(3)
+    got = tw.solve_full(case.solver(), (0, 20 * DT), samples=samples, dt=DT).final
+    assert_allclose(got.sample(1), case.loop(one(samples, 1), 20), rtol=1e-8)
+
+
 def test_an_equation_that_was_solved_before_or_is_changed_later():
     def write(c):
         c.source = Variable(0.0 if "case" not in made else 50.0)
