@@ -125,7 +125,7 @@ class Opaque:
         bound.repeatable, obstacle = True, "Give reach, if the step is local, and samples can share them."
         if self._reach and calls:
             grid = CellGrid.of(list(bound.kernel.state.shapes.values()), self._reach, self._axes)
-            bound.locality = grid and probe.locality(grid, calls)
+            bound.locality = probe.locality(grid, calls) if grid else None
             obstacle = "The arrays do not lie on one grid of 1 to 3 dimensions. If they have components, give axes."
         if not (found := bound.locality) or found.obstacle:
             return f"{'calls':<16} one for each sample. {found.obstacle if found else obstacle}"

@@ -27,7 +27,8 @@ class SampleFields:
     """`given` is the function, or the one dict that serves every sample. `order` is for the arrays that it returns."""
 
     def __init__(self, given: Callable[..., Any] | Mapping[str, Any], params: Params, order: Any) -> None:
-        self._function, self._order = given if callable(given) else None, order or "K"
+        self._function = given if callable(given) else None
+        self._order: Any = order or "K"
         everyone = getattr(params, "ensemble", params).values()
         self._count, self._inputs = max(map(len, everyone)), sum(each[0].size for each in everyone)
         self.first: dict[str, Any] = self._copy(self._make(params, 0)) if callable(given) else dict(given)

@@ -42,21 +42,21 @@ class WholeKernel:
             first, second = (self.call(*steps[0], self.arrays(flat), fields, params) for _ in range(2))
             self._reuses = any(map(np.may_share_memory, first, second))
         u, step, clock, seconds = self._named(self.arrays(flat)), self._step, time.perf_counter, 0.0
-        usual = None if self._reuses or isinstance(u, dict) else (np.ndarray, u.dtype, u.shape, u.strides)
         for t, dt in steps:
             seconds -= clock()
             new = step(t, dt, u, fields, params)
             seconds += clock()
-            if new is None or new is u:
-                continue
-            u = (
-                new
-                if type(new) is np.ndarray and (np.ndarray, new.dtype, new.shape, new.strides) == usual
-                else self._next(new)
-            )
+            if new is not None and new is not u:
+                u = new if type(new) is type(u) and self._is_like(new, u) else self._next(new)
         seconds -= clock()
         parts = [*map(np.asarray, self.state.parts(u, "The kernel"))]  # JAX may still be at work
         return flattened(parts), seconds + clock()
+
+    def _is_like(self, new: Any, old: Any) -> bool:
+        """Whether a result of the same type as the state before can take its place as it is."""
+        if type(new) is np.ndarray:
+            return self._reuses is False and (new.dtype, new.shape, new.strides) == (old.dtype, old.shape, old.strides)
+        return not isinstance(new, dict) and bool(new.shape == old.shape)
 
     def _next(self, result: Any) -> Any:
         parts = zip(self.state.parts(result, "The kernel"), self.orders, strict=True)

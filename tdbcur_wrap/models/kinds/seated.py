@@ -10,7 +10,7 @@ NO_ROWS = "This kernel gives its rows only in a basis, so {}."
 
 
 class SeatedModel(ColumnsOnlyModel):
-    precedence, meant_hooks, always_marches = 2, ("seat_rows",), True
+    precedence, always_marches = 2, True
     refusals = {
         **StepModel.refusals,
         "classic": NO_ROWS.format("the classic method has no rows to advance. Leave out method="),
