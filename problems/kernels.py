@@ -57,6 +57,15 @@ def late_source(s):
     return plate(s, change=change)
 
 
+def hot_wall(s, n=96):
+    """One wall is held far from y0, and another is insulated. The rows must include some at the walls."""
+
+    def change(t, dt, u, fields, params):
+        u[0], u[-1] = np.linspace(1, 2, n), u[-2]
+
+    return plate(s, n, change, steps=150)
+
+
 def scalar_rate(s):
     """A parameter that it takes only as one number."""
 

@@ -55,7 +55,17 @@ def shorter(made, steps):
     return (*made[:-1], steps)
 
 
-SHARED = ["plate", "by_position", "late_source", "rate_per_cell", "bounded_field", "island", "ring", "block"]
+SHARED = [
+    "plate",
+    "by_position",
+    "hot_wall",
+    "late_source",
+    "rate_per_cell",
+    "bounded_field",
+    "island",
+    "ring",
+    "block",
+]
 
 
 @pytest.mark.parametrize("name", long_but(SHARED, "plate", "island", "ring"))
@@ -198,6 +208,12 @@ def into_its_fields(t, dt, u, fields, params):
 def test_a_fault_is_named_with_its_remedy(change, message, entry):
     with pytest.raises(tw.TdbCurError, match=message):
         solved(kernels.plate(50, 24, change, steps=20), entry=entry)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_smallest_ensembles_run(count):
+    made = kernels.plate(count, 24, steps=40)
+    assert error(solved(made)[0], made, range(count)) < TOL
 
 
 def test_hidden_state_is_refused_in_a_full_run_too():

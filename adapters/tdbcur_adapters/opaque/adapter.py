@@ -129,7 +129,9 @@ class Opaque:
             obstacle = "The arrays do not lie on one grid of 1 to 3 dimensions. If they have components, give axes."
         if not (found := bound.locality) or found.obstacle:
             return f"{'calls':<16} one for each sample. {found.obstacle if found else obstacle}"
-        how = "moved side by side" if found.movable.any() else "each in other cells, as the kernel depends on position"
+        how = (
+            "moved side by side" if found.kinds.max() >= 0 else "each in other cells, as the kernel depends on position"
+        )
         return f"{'grid':<16} {found.grid.shape}\n{'calls':<16} shared by samples, {how}"
 
     @hookimpl

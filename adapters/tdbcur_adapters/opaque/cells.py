@@ -56,12 +56,15 @@ class CellGrid:
         """(axes, entries), for entries that are numbered in C order."""
         return np.array(np.unravel_index(entries, shape))[self.axes_of(shape)]
 
-    def entries(self, shape: Shape, points: Index, order: Any = "C", grid: Shape | None = None) -> Index:
-        """The entries of an array at `points` (axes, k), which wrap round its ends: (k, components)."""
+    def entries(
+        self, shape: Shape, points: Index, order: Any = "C", grid: Shape | None = None, *, wrap: bool = True
+    ) -> Index:
+        """The entries of an array at `points` (axes, k): (k, components). They `wrap` round its ends, or stop there."""
         axes, shape = self.axes_of(shape), self.resized(shape, grid or self.shape)
         strides = [math.prod(shape[axis + 1 :] if order == "C" else shape[:axis]) for axis in range(len(shape))]
         others = [range(0, size * strides[i], strides[i]) for i, size in enumerate(shape) if i not in axes]
-        first = sum(along % shape[axis] * strides[axis] for axis, along in zip(axes, points, strict=True))
+        sizes = np.array(shape)[axes, None]
+        first = np.array(strides)[axes] @ (points % sizes if wrap else points.clip(0, sizes - 1))
         return np.add.outer(first, np.array([sum(each) for each in itertools.product(*others)]))
 
 
@@ -94,6 +97,16 @@ def depths(grid: Shape) -> Array:
     """How far each cell is from the nearest wall."""
     along = [np.minimum(i, size - 1 - i) for i, size in zip(np.indices(grid, sparse=True), grid, strict=True)]
     return np.min(np.broadcast_arrays(*along), axis=0)
+
+
+def wall_lines(grid: Shape, margin: int) -> Array:
+    """A number from 1 for each line of cells along a wall, within the `margin`; zero inside, and −1 in the corners."""
+    lines, walls = np.zeros(grid, int), np.zeros(grid, int)
+    for axis, (i, size) in enumerate(zip(np.indices(grid, sparse=True), grid, strict=True)):
+        near = np.minimum(i, size - 1 - i) < margin
+        lines += near * (1 + 2 * margin * axis + np.where(i < margin, i, i - size + 2 * margin))
+        walls += near
+    return np.where(walls >= min(len(grid), 2), -1, lines)
 
 
 def along_a_curve(points: Index) -> Index:

@@ -9,7 +9,7 @@ import numpy as np
 from tdbcur_adapters.graph.nodes import Array, Index, Params
 from tdbcur_adapters.legacy.kernel import AGREEMENT_POWER
 from tdbcur_adapters.legacy.stitch import ZONE
-from tdbcur_adapters.opaque.cells import CellGrid, Footprint, depths
+from tdbcur_adapters.opaque.cells import CellGrid, Footprint, depths, wall_lines
 from tdbcur_adapters.opaque.fields import same
 from tdbcur_adapters.opaque.kernel import WholeKernel
 from tdbcur_adapters.opaque.ways import Locality
@@ -61,12 +61,9 @@ class Probe:
     def locality(self, grid: CellGrid, calls: list[Call]) -> Locality:
         """The fields may need a wider footprint than the state, if they have other ghost cells."""
         calls, dimensions, reach = _spread(calls, SHARED_TIMES), len(grid.shape), grid.reach
-        arrays, nowhere = (
-            list(zip(self.kernel.state.shapes.values(), self.kernel.orders, strict=True)),
-            np.zeros(grid.shape, bool),
-        )
+        arrays = list(zip(self.kernel.state.shapes.values(), self.kernel.orders, strict=True))
         boxes = [Footprint(dimensions, reach + more) for more in range(3)]
-        box = Locality(grid, arrays, boxes[0], depths(grid.shape) >= reach, nowhere)
+        box = Locality(grid, arrays, boxes[0], depths(grid.shape) >= reach, np.full(grid.shape, -1))
         self._require_local(box, calls)
         alike = replace(self, params=like(self.params, {k: x[[0] * len(x)] for k, x in self.params.items()}))
         for name, each in self.fields[0].items():
@@ -83,16 +80,23 @@ class Probe:
             return replace(
                 box, obstacle="The kernel fails on a grid with several samples, or reads `fields` beyond reach."
             )
-        found, deep = replace(found, inner=inner), depths(grid.shape) >= ZONE * reach
-        for tried in inner, inner & deep:  # a first stage may treat the walls in its own way
-            movable = tried & ~alike._failing(replace(found, inner=tried), calls, moved=True)
-            if (deep & ~movable).sum() <= SPECIAL * deep.sum():
-                found = replace(found, movable=movable)
-                break
+        found = replace(found, inner=inner)
+        found = replace(found, kinds=alike._kinds(found, calls))
         if self._failing(found, calls, moved=False).any():
             obstacle = "The kernel takes only one value of a parameter in a call. Give it in `fields`, for each cell."
             return replace(found, obstacle=obstacle)
         return found
+
+    def _kinds(self, found: Locality, calls: list[Call]) -> Array:
+        """A wider margin is tried too, since a first stage may treat the walls in its own way."""
+        depth, deepest = depths(found.grid.shape), ZONE * found.grid.reach
+        for margin in dict.fromkeys([int(depth[found.inner].min()), deepest]):
+            lines = wall_lines(found.grid.shape, margin)
+            failing = self._failing(replace(found, inner=lines == 0, kinds=lines), calls, moved=True)
+            if failing[depth >= deepest].sum() <= SPECIAL * (depth >= deepest).sum():
+                astray = self._failing(replace(found, inner=lines > 0, kinds=lines), calls, moved=True) & (lines > 0)
+                return np.where(failing & (lines == 0) | np.isin(lines, lines[astray]), -1, lines)
+        return found.kinds
 
     def _failing(self, locality: Locality, calls: list[Call], *, moved: bool) -> Array:
         """The cells at which samples that share a call get other results. If they are `moved`, also their seats."""
@@ -104,9 +108,11 @@ class Probe:
         ):
             cells = locality.seats(locality.inner, colour)
             if cells.shape[1] < count:
-                return ~failing
+                return ~np.zeros_like(failing)
             places = np.zeros((failing.ndim, *failing.shape), np.intp)
-            places[:, *cells] = rng.permutation(cells, axis=1) if moved else cells
+            kinds, places[:, *cells] = locality.kinds[tuple(cells)], cells
+            for kind in np.unique(kinds) if moved else ():
+                places[:, *cells[:, kinds == kind]] = rng.permutation(cells[:, kinds == kind], axis=1)
             owners = rng.permutation(cells.shape[1]) % count
             rows = [locality.rows_at(cells[:, owners == sample]) for sample in range(count)]
             seating = locality.seated(failing.shape, rows, _looked_up(places))

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,7 +143,7 @@ class Seating:
         """Every cell as the first seat is."""
         cell = array
         for axis, at in zip(self.grid.axes_of(array.shape), self.parts[0].read_seats[0, :, 0], strict=True):
-            cell = cell.take([at % array.shape[axis]], axis)
+            cell = cell.take([at], axis, mode="clip")
         return np.full_like(array, cell)
 
     def _params(self, params: Params, slots: Index) -> list[Any]:
@@ -168,7 +168,7 @@ class Seating:
     def _owners(self) -> Index:
         owners = np.zeros(self.shape, np.intp)
         for slot, seats in enumerate(each for part in self.parts for each in part.read_seats):
-            owners[tuple(seats)] = slot
+            owners[tuple(seats.clip(0, np.array(self.shape)[:, None] - 1))] = slot
         return owners
 
     @cached_property
@@ -198,19 +198,20 @@ class Seating:
         grid, starts = self.grid, np.cumsum([0, *(math.prod(shape) for shape, _ in arrays)])
         shapes = [grid.resized(shape, self.shape) for shape, _ in arrays]
         sources, supports, first = [np.full(math.prod(shape), -1) for shape in shapes], [], 0
+        entries = partial(grid.entries, wrap=self.own_fields)  # in a shared call, the far wall is another sample's
         for part in self.parts:
-            read = [grid.entries(shape, part.reads) + start for (shape, _), start in zip(arrays, starts, strict=False)]
+            read = [entries(shape, part.reads) + start for (shape, _), start in zip(arrays, starts, strict=False)]
             supports.append(support := np.unique(np.concatenate(read, axis=None)))
             for (shape, order), into, own in zip(arrays, sources, read, strict=True):
                 places = first + np.searchsorted(support, own)
                 for slot, seats in enumerate(part.read_seats):
-                    into[grid.entries(shape, seats, order, self.shape)] = places + slot * len(support)
+                    into[entries(shape, seats, order, self.shape)] = places + slot * len(support)
             first += self.each * len(support)
         gathers = []
         for (shape, order), small, own in zip(arrays, shapes, sources, strict=True):
             seated, sizes = np.flatnonzero(own >= 0), [small[axis] for axis in grid.axes_of(shape)]
             every = grid.entries(shape, np.indices(sizes).reshape(len(sizes), -1), order, self.shape)
-            spare = own[grid.entries(shape, self.parts[0].read_seats[0][:, :1], order, self.shape)]
+            spare = own[entries(shape, self.parts[0].read_seats[0][:, :1], order, self.shape)]
             own[every] = np.where(own[every] < 0, spare, own[every])
             gathers.append(GridFill(small, order, own, seated))
         return supports, gathers

@@ -1,6 +1,7 @@
 """The ways in which a kernel can give the rows of many samples, from the cheapest to the surest.
 
 1. If the kernel treats all cells alike but for sources, every sample has the same rows, which are *moved* to seats.
+   If rows at a wall are needed too, those are moved along it.
 2. Otherwise the cells are *dealt* out, and each sample of a call has other rows, in their own places.
 3. A sample is *alone* in its call, and only the neighbourhoods of its rows are filled in.
 4. A sample is alone and *whole*. That needs no reach.
@@ -38,19 +39,17 @@ class Locality:
     arrays: list[tuple[Shape, str]]
     footprint: Footprint
     inner: Array  # the cells that read their footprint and nothing else
-    movable: Array  # those of them that give the same result in one another's place
+    kinds: Array  # cells of one kind give the same result in one another's place. It is 0 inside, and −1 for none
     obstacle: str = ""  # why samples cannot share a call
 
     def ways(self, count: int, *, any_size: bool) -> list[Way]:
         """For about `count` rows. The last way is that of a sample alone."""
-        ways: list[Way] = []
-        if self.movable.any() and any_size:
-            ways.append(([self.rows_in(self.movable)], self._on_a_small_grid))
-        if self.movable.any() and not self.obstacle:
-            ways.append(
-                ([self.rows_in(self.movable)], partial(self._moved, self.grid.shape, self.seats(self.movable), 2))
-            )
-        seats = along_a_curve(self.seats(self.inner))
+        ways, inside, movable = list[Way](), self.kinds == 0, self.kinds >= 0
+        if inside.any() and any_size:
+            ways.append(([self.rows_in(inside)], self._on_a_small_grid))
+        for cells in [inside, *[movable] * bool(self.kinds.max() > 0)] if inside.any() and not self.obstacle else ():
+            ways.append(([self.rows_in(cells)], partial(self._moved, self.kinds, 2)))
+        seats = along_a_curve(self.seats(self.inner | movable))
         for parts in dict.fromkeys(min(int(seats.shape[1] / (each * count)), MOST_DEALT) for each in DEALT_PER_ROW):
             if parts > 1 and not self.obstacle:
                 ways.append(([self.rows_at(seats[:, i::parts]) for i in range(parts)], self.in_place))
@@ -75,7 +74,7 @@ class Locality:
         return self.seated(self.grid.shape, rows, lambda cells: cells[None])
 
     def seated(self, shape: Shape, rows: list[Index], seats_for: Callable[[Index], Index]) -> Seating:
-        """`seats_for` gives the seats (samples, axes, k) of a part's distinct cells (axes, k)."""
+        """`seats_for` gives the seats (samples, axes, k) of a part's distinct cells (axes, k), which are sorted."""
         parts = []
         for own in rows:
             points = self.points_of(own)
@@ -93,22 +92,30 @@ class Locality:
     def _cells(self, rows: Index) -> int:
         return int(np.unique(self.points_of(rows), axis=1).shape[1])
 
-    def _moved(self, shape: Shape, seats: Index, least: int, rows: list[Index]) -> Seating | None:
-        """If the `seats` hold the `least` samples."""
-        cells = self._cells(rows[0])
-        if (each := min(seats.shape[1] // cells, 1 if self.obstacle else 2**31)) < least:
+    def _moved(self, kinds: Array, least: int, rows: list[Index]) -> Seating | None:
+        """To a grid with these `kinds` of cell, if it holds the `least` samples."""
+        cells, seats = np.unique(self.points_of(rows[0]), axis=1), self.seats(kinds >= 0)
+        wanted, offered = self.kinds[tuple(cells)], kinds[tuple(seats)]
+        groups = [(np.flatnonzero(wanted == kind), seats[:, offered == kind]) for kind in np.unique(wanted)]
+        each = min(own.shape[1] // len(some) for some, own in groups)
+        if (each := min(each, 1) if self.obstacle else each) < least:
             return None
-        return self.seated(shape, rows, lambda _: seats[:, : each * cells].reshape(-1, each, cells).swapaxes(0, 1))
+        taken = np.empty((each, *cells.shape), np.intp)
+        for some, own in groups:
+            taken[:, :, some] = own[:, : each * len(some)].reshape(-1, each, len(some)).swapaxes(0, 1)
+        return self.seated(kinds.shape, rows, lambda _: taken)
 
     def _on_a_small_grid(self, rows: list[Index]) -> Seating | None:
         """No axis is longer than the whole grid's, since old code may have work arrays of a fixed size."""
-        whole, cells, margin = self.grid.shape, self._cells(rows[0]), int(depths(self.grid.shape)[self.movable].min())
+        whole, cells, margin = (
+            self.grid.shape,
+            self._cells(rows[0]),
+            int(depths(self.grid.shape)[self.kinds == 0].min()),
+        )
         wanted = max(cells * (int(self.footprint.colours(whole).max()) + 1), 0 if self.obstacle else SMALL_CELLS)
         for side in range(int(wanted ** (1 / len(whole))) // SIZE_STEP * SIZE_STEP + SIZE_STEP, max(whole), SIZE_STEP):
             shape = tuple(min(side, size) for size in whole)
-            if math.prod(shape) >= wanted and (
-                found := self._moved(shape, self.seats(depths(shape) >= margin), 1, rows)
-            ):
+            if math.prod(shape) >= wanted and (found := self._moved(np.where(depths(shape) >= margin, 0, -1), 1, rows)):
                 return found
         return None
 

@@ -231,11 +231,9 @@ class StepDraft(Proposal):
         increment = self.reduced.increment(
             stepper, stepper.model.samples.batch(np.concatenate([first.samples, held, others]))
         )
-        states = trajectory(increment, fine, z)
-        ends = np.hsplit(
-            basis.lift(states[len(self.steps)]), [EDGE_COLUMNS, *(len(first.samples) + len(held) * np.arange(3))]
-        )
-        truths = *np.hsplit(first.states[-1], [EDGE_COLUMNS]), after, after
+        states, edge = trajectory(increment, fine, z), min(EDGE_COLUMNS, len(first.samples))
+        ends = np.hsplit(basis.lift(states[len(self.steps)]), [edge, *(len(first.samples) + len(held) * np.arange(3))])
+        truths = *np.hsplit(first.states[-1], [edge]), after, after
         errors = [self.snapshots.error(ours, truth) / self.accuracy for ours, truth in zip(ends, truths, strict=False)]
         return Trial(increment, states, *errors)
 

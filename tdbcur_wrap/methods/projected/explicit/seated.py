@@ -13,14 +13,15 @@ import numpy as np
 from tdbcur_wrap.base.arrays import Array, Index
 from tdbcur_wrap.errors import HookError
 from tdbcur_wrap.methods.projected.explicit.long_steps import Increment
-from tdbcur_wrap.methods.projected.explicit.rows import RowFitter, StepRows, increment_from
+from tdbcur_wrap.methods.projected.explicit.rows import RowFitter, RowWeights, StepRows, increment_from
 from tdbcur_wrap.models.caller import Patch, make_patch
 from tdbcur_wrap.models.model import Model
 from tdbcur_wrap.sampling.samples import Batch
 from tdbcur_wrap.stepping.stepper import Stepper
 
-# The most misfit of rows that are not freely chosen: in itself, or over that of the free choice.
-MISFIT, OVER_FREE = 0.4, 2
+# The most misfit of rows that are not freely chosen: in a first round of the ways, and in a second. Either way it may
+# be so many times that of the free choice.
+MISFITS, OVER_FREE = (0.4, 1.0), 2
 # The examples at each time whose shared call is compared with their own. The results may differ by a share of the
 # change in a step, and by some machine epsilons of the lifted state.
 AUDITED, OF_CHANGE, OF_STATE = 2, 1e-3, 30
@@ -111,23 +112,29 @@ def _by_part(values: Array, each: int, rows: list[Index]) -> list[Array]:
 
 
 def seated_rows(fitter: RowFitter, doubts: int) -> SeatedRows:
-    """After so many `doubts`, the cheapest ways are passed over."""
+    """After one of the `doubts`, the misfit must be low. After two, the rows are chosen freely."""
     model, free = fitter.stepper.model, cache(fitter.weights)
     ways = model.call("seat_rows", fitter.steps[0][0], model.samples.batch(slice(1)), count=fitter.count)
-    for number, (candidates, seat) in enumerate(ways):
-        restricted, parts = len(candidates[0]) < model.size, []
-        if doubts and restricted and (number < doubts or doubts > 1):
+    restricted = [i for i, (candidates, _) in enumerate(ways) if len(candidates[0]) < model.size]
+
+    @cache
+    def weights(way: int, part: int) -> RowWeights:
+        return fitter.weights(ways[way][0][part]) if way in restricted else free()
+
+    tries = [(way, most) for most in MISFITS[: max(len(MISFITS) - doubts, 0)] for way in restricted]
+    refused = set[int]()
+    for way, most in tries + [(way, np.inf) for way in range(len(ways)) if way not in restricted]:
+        parts = range(len(ways[way][0]))
+        misfits = (weights(way, part).misfit for part in parts)
+        if way in refused or not all(each <= most or each <= OVER_FREE * free().misfit for each in misfits):
             continue
-        for own in candidates:
-            parts.append(weights := fitter.weights(own) if restricted else free())
-            if not (weights.misfit <= MISFIT or weights.misfit <= OVER_FREE * free().misfit):
-                break
-        else:
-            if seating := seat([each.rows for each in parts]):
-                patches = map(make_patch, seating.rows, seating.supports)
-                found = SeatedRows([*map(fitter.step_rows, parts, patches)], seating)
-                if number == len(ways) - 1 or _agrees(found, fitter):
-                    return found
+        chosen = [weights(way, part) for part in parts]
+        if seating := ways[way][1]([each.rows for each in chosen]):
+            patches = map(make_patch, seating.rows, seating.supports)
+            found = SeatedRows([*map(fitter.step_rows, chosen, patches)], seating)
+            if way == len(ways) - 1 or _agrees(found, fitter):
+                return found
+        refused.add(way)
     raise HookError("seat_rows offered no way that could be used. Let the last take any rows.")
 
 
