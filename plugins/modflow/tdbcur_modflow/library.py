@@ -132,7 +132,7 @@ class Library:
     def not_converged(self) -> NoReturn:
         """MODFLOW writes its message when the step ends, and its listings are complete when the simulation does."""
         self.do(("call", "finalize_time_step"), ("call", "finalize"))
-        texts = map(self._read, sorted([*self._folder.rglob("*.lst"), *self.files.listings], key=str))
+        texts = map(self._read, sorted({*map(str, self._folder.rglob("*.lst")), *self.files.listings}))
         lines = dict.fromkeys(line.strip(" *\r") for text in texts for line in NOT_CONVERGED.findall(text))
         self.close()
         raise np.linalg.LinAlgError(f"MODFLOW 6 did not converge. It says: {'; '.join(lines)[:QUOTED] or 'nothing'}")
@@ -178,7 +178,7 @@ class Library:
             return f"MODFLOW 6 was ended by a signal ({signal.strsignal(-status)})" + f": {said}" * bool(report)
         return f"MODFLOW 6 stopped. It says: {said}"
 
-    def _read(self, name: str | Path) -> str:
+    def _read(self, name: str) -> str:
         try:
             return (self._folder / name).read_text(errors="replace")
         except OSError:

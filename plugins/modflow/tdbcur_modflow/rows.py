@@ -75,7 +75,7 @@ def reduced(
     coefficients, before = projection.basis.coefficients, np.where(model.never_wet[:, None], 0, basis[model.places])
     shifts = []
     for i in range(len(steps)):
-        change = sum(heads[j][i] - old(i, j) * ~model.never_wet for j in range(len(heads))) / len(heads)
+        change = np.mean([heads[j][i] - old(i, j) * ~model.never_wet for j in range(len(heads))], axis=0)
         shifts.append(coefficients(change[:, None]))
     cells = model.places.searchsorted(rows).clip(max=model.count - 1)  # any serves for a row that is inactive
     return ReducedWindow(
