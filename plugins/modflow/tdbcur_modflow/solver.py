@@ -47,6 +47,8 @@ class Modflow:
         simulation that goes by whole runs.
     times : array
         The ends of the time steps, any of which `t_eval` may keep.
+    steady : bool
+        Whether it has one time step, which is steady. The starting heads are then not kept by default.
 
     Raises
     ------
@@ -73,6 +75,7 @@ class Modflow:
         self.dt: Any = None
         try:
             hooks = self._read(inputs, factors)
+            self.steady = self._is_steady()
         except np.linalg.LinAlgError as error:
             unloaded = str(self._library.path) in str(error) or "xmipy" in str(error)
             remedy = INSTALL if unloaded else "Correct the files, so that mf6 runs them."
@@ -138,6 +141,13 @@ class Modflow:
                     self.dt = float(schedule.ends[-1]) / len(lengths)
                 return StepHooks(stepping)
         return WholeRunHooks(library, self._models, schedule, uncertain)
+
+    def _is_steady(self) -> bool:
+        if len(self._schedule.ends) > 1:
+            return False
+        if self._library.step == -1:
+            self._library.advance()
+        return all(self._library.get(model.name, "iss")["iss"][0] for model in self._models)
 
     @contextmanager
     def _watching(self) -> Iterator[None]:

@@ -90,7 +90,7 @@ def test_files_outside_the_folder_are_read_and_nothing_of_the_users_is_written(o
     model = Modflow(home, factors=K)
     sol = tw.solve_full(model, samples=SAMPLES)
     np.testing.assert_allclose(sol.final.to_dense(), np.transpose([parabola(3 * k) for k in SAMPLES["k"]]), atol=1e-7)
-    assert snapshot(home.parent) == before and not libraries()
+    assert snapshot(home.parent) == before and not libraries() and list(sol.t) == [1]
     with pytest.raises(tw.InputError, match="is an input of the simulation"):
         model.write_heads(sol, home / "start.ic", tmp_path / "std.hds")
 
