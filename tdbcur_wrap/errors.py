@@ -110,6 +110,7 @@ class SeriesMissed(Exception):
 
     def __init__(self, name: str, excess: float) -> None:
         self.name, self.excess = name, excess
+        self.outside = 0.0  # if a draft has shown it: the distance of the held-out columns from its basis
 
 
 class MovingMarker(Exception):

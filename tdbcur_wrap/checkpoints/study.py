@@ -11,7 +11,7 @@ from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.arguments.observer import make_observer
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.methods.classic import Classic
-from tdbcur_wrap.methods.learnt import Learnt, LearntRuns, LearntWindow, Values
+from tdbcur_wrap.methods.learnt import Learnt, LearntModes, LearntRuns, LearntWindow, Values
 from tdbcur_wrap.methods.projected.columns import Track
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.models.kinds.sealed import WholeRun
@@ -38,6 +38,7 @@ def write_study(path: Path, options: Record, calls: int, parameters: Values | No
         "reference": _runs(learnt.reference),
         "fitted_runs": _runs(learnt.fitted),
         "windows": tuple(map(_window, windows)),
+        "explicit_windows": tuple({"start": each.start, "end": each.end, "modes": each.modes} for each in learnt.modes),
         "rows": learnt.rows,
         "tol_factor": learnt.tightening,
     }
@@ -51,7 +52,10 @@ def read_study(path: Path) -> tuple[Record, int, Values | None, Learnt]:
         windows = {each["steps"][0, 0].item(): _built_window(each) for each in found["windows"]}
         fitted, reference = (_built_runs(found[name]) for name in ("fitted_runs", "reference"))
         options = {name: _built_option(name, value) for name, value in found["options"].items()}
-        learnt = Learnt(windows, fitted, found["rows"], found["tol_factor"], reference)
+        modes = tuple(
+            LearntModes(each["start"], each["end"], each["modes"]) for each in found.get("explicit_windows", ())
+        )
+        learnt = Learnt(windows, fitted, found["rows"], found["tol_factor"], reference, modes)
         return options, found["calls"], found["parameters"] and _built_values(found["parameters"]), learnt
 
 

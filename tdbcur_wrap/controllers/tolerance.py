@@ -51,7 +51,8 @@ class Tolerance:
         now, limit, plan = history.now, LIMIT * self._tol, window.plan
         if measure.shortfall:
             return self._revise(history, plan, measure.shortfall)
-        self._finish(plan, now.t, window.end)
+        if window.steps:
+            self._finish(plan, now.t, window.end)
         error = self._steering.error(window, measure)
         # A result is judged by its own norm, however small. A new suspect may also have put the last point in doubt.
         failed = window.end == self._clock.kept[len(history.kept)] and measure.upper > limit

@@ -82,8 +82,12 @@ def tested(
     if not error <= SLACK * plan.accuracy:
         inside = _error(draft, tracks) if held else np.inf
         return replace(found, reached=SLACK * plan.accuracy / error, inside=inside), []
-    if series:
-        _require_series(series, draft, held)
+    try:
+        if series:
+            _require_series(series, draft, held)
+    except SeriesMissed as missed_series:
+        missed_series.outside = max(found.outside, 3 * found.cut)  # no columns bring a basis nearer than its cut
+        raise
     return _searched(draft, found, error)
 
 

@@ -18,13 +18,18 @@ from tdbcur_wrap.estimators.validation import BY_OWN_CODE, CONFIDENCE, validatio
 from tdbcur_wrap.linalg.factors import Factors
 from tdbcur_wrap.parallel.worker import Task
 from tdbcur_wrap.sampling.samples import runs
-from tdbcur_wrap.stepping.observed import BLOCK_VALUES, Observed
+from tdbcur_wrap.stepping.observed import Observed
 from tdbcur_wrap.stepping.setup import Setup
 
 # The share of `tol` that the upper estimate may reach.
 LIMIT = 0.9
 # The samples whose predictions give the norms, before every sample has been taken through a window.
 FOR_NORMS = 128
+# A draft is cheap to make again, and the worst of many series overstates what it lacks. So it is taken to lack only
+# this power of that.
+DRAFT_POWER = 0.4
+# Values that stay in the cache.
+IN_CACHE = 2**16
 # A series has a long tail if the first of these shares of the samples holds the second of its squared spread. In a
 # normal distribution it holds 0.08.
 TAIL, LONG_TAIL = 0.01, 0.25
@@ -100,7 +105,7 @@ class Series:
         upper = self._upper(self._so_far(within.start) + self._squares(ours - self._truth[within]))
         if len(held):
             upper = np.maximum(upper, np.sqrt(self._squares(theirs - truth).mean(axis=1)) / LIMIT)
-        self._require(upper, sizes, within.stop - 1)
+        self._require(upper, sizes, within.stop - 1, DRAFT_POWER)
 
     def require_so_far(self, t: float) -> None:
         """It ends a run that has used up the error of the whole, even if the few samples have understated a norm."""
@@ -111,7 +116,7 @@ class Series:
     def errors(self, suspects: Sequence[int]) -> Array:
         """At the end: each series' error, relative to its norm and to its spread, (2, m)."""
         values = self._observed.values
-        sizes, deviations = self._sizes(values[self._first :], self._importance), self._deviations()
+        sizes, deviations = self._moments(values[self._first :], self._importance)
         own = self._so_far(len(values))
         squares, upper = own @ self._shares, self._upper(own)
         self._require(upper, sizes, len(values) - 1)
@@ -139,13 +144,13 @@ class Series:
         spreads = np.sqrt(sizes.spreads) * self._varies
         return self.norm.strictness(np.sqrt(sizes.norms), spreads, self._setup.model.dtype)
 
-    def _require(self, upper: Array, sizes: Sizes, steps: int) -> None:
+    def _require(self, upper: Array, sizes: Sizes, steps: int, power: float = 1) -> None:
         allowed = np.maximum(LIMIT * self._tol * np.sqrt(sizes.norms) * self._strictness(sizes), self._floor)
         excess = np.nan_to_num(upper / np.maximum(allowed, TINY), nan=np.inf)
         self.excess = float(excess.max())
         if self._tol and self.excess > 1:
             ahead = np.sqrt(max(self._setup.clock.total, 1) / max(steps, 1))
-            raise SeriesMissed(self._observed.names[int(excess.argmax())], float(self.excess * ahead))
+            raise SeriesMissed(self._observed.names[int(excess.argmax())], float(self.excess * ahead) ** power)
 
     def _so_far(self, stop: int) -> Array:
         return self._squares(self._observed.values[:stop, :, self.samples] - self._truth[:stop])
@@ -159,15 +164,19 @@ class Series:
         return np.asarray(np.sqrt(squares @ self._shares * (1 + CONFIDENCE * scatter / np.sqrt(len(self.samples)))))
 
     def _sizes(self, values: Array, weights: Array) -> Sizes:
-        weights, sums = weights / weights.sum(), np.zeros((2, values.shape[1]))
-        for part in _by_time(values):
-            sums += self._squares(part) @ weights, self._squares(_centred(part, weights)) @ weights
-        return Sizes(*sums)
+        return self._moments(values, weights)[0]
 
-    def _deviations(self) -> Array:
-        """(m, s): each sample's squared distance from the mean."""
-        weights = self._importance / self._importance.sum()
-        return np.asarray(sum(self._squares(_centred(part, weights)) for part in _by_time(self._observed.values)))
+    def _moments(self, values: Array, weights: Array) -> tuple[Sizes, Array]:
+        """With each sample's squared distance from the mean, (m, k). It takes one pass, a few times at once."""
+        weights, deviations, means = weights / weights.sum(), np.zeros(values.shape[1:]), np.zeros(values.shape[1])
+        for block in runs(len(values), max(1, IN_CACHE // values[0].size)) if len(values) else ():
+            centred = values[block] - values[block, :, :1]
+            centred -= (shift := (centred @ weights)[..., None])
+            centred /= self._unit
+            deviations += np.einsum("tmk,tmk->mk", centred, centred.conj()).real
+            means += self._squares(values[block, :, :1] + shift)[:, 0]
+        spreads = deviations @ weights
+        return Sizes(spreads + means, spreads), deviations
 
     def _in_tails(self, deviations: Array, suspects: Sequence[int]) -> Index:
         shares = deviations * self._importance * self._varies[:, None]
@@ -184,13 +193,3 @@ class Series:
                 zip(new.tolist(), np.moveaxis(self._setup.watched(new, self._short_cut)[0], 2, 0), strict=True)
             )
         return np.stack([self._extremes[j] for j in samples.tolist()], axis=2)
-
-
-def _by_time(values: Array) -> list[Array]:
-    size = max(1, BLOCK_VALUES // max(values[:1].size, 1))
-    return [values[block] for block in runs(len(values), size)] if len(values) else []
-
-
-def _centred(values: Array, weights: Array) -> Array:
-    shifted = values - values[..., :1]
-    return np.asarray(shifted - (shifted @ weights)[..., None])

@@ -37,6 +37,15 @@ class LearntWindow:
 
 
 @dataclass(frozen=True, eq=False)
+class LearntModes:
+    """Of an explicit window from `start` to `end`: its `modes` (n, q), each at its typical size."""
+
+    start: float
+    end: float
+    modes: Array
+
+
+@dataclass(frozen=True, eq=False)
 class LearntRuns:
     """Whole runs, newest first. `times` is a digest of the times of their states and observations."""
 
@@ -52,6 +61,7 @@ class Learnt:
     rows: str = ""  # the recipe that served
     tightening: float = 1.0
     reference: LearntRuns | None = None  # one run, by which the solver is recognised
+    modes: tuple[LearntModes, ...] = ()
 
 
 @dataclass(eq=False)

@@ -104,7 +104,7 @@ def _implicit(reduce: Callable[[rows.Bases], rows.Rows], short_cut: Task | None 
 
 def _projected_steps(options: Windowed, setup: Setup, settings: Settings, learning: Learning | None) -> Method:
     beside = validation_for(setup, settings.witnesses, settings.seed)[0] if settings.witnesses else NO_INDICES
-    return ProjectedSteps(options, setup, settings.seed, beside[BY_OWN_CODE:])
+    return ProjectedSteps(options, setup, settings.seed, beside[BY_OWN_CODE:], learning)
 
 
 def _of_steps(attempt: Attempt) -> tuple[Cost, Test]:

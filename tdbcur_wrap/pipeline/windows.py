@@ -23,7 +23,7 @@ from tdbcur_wrap.models.initial import newest
 from tdbcur_wrap.models.model import Model
 from tdbcur_wrap.models.unused import require_no_marker
 from tdbcur_wrap.pipeline.causes import cause, strictness
-from tdbcur_wrap.pipeline.observing import eased, make_series, tightened
+from tdbcur_wrap.pipeline.observing import carried, eased, make_series, tightened
 from tdbcur_wrap.pipeline.recipes import RECIPES, choices, make_loop
 from tdbcur_wrap.pipeline.request import Settings, require_precision
 from tdbcur_wrap.pipeline.run import Answer, Run
@@ -133,10 +133,9 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
             continue
         except SeriesMissed as error:
             if factor := tightened(setup, tol, run.latest.tightening, error):
-                run.latest, method = (
-                    afresh(tried=tried, failed=failed, tightening=factor),
-                    loop.method,
-                )  # and its columns
+                control = carried(loop.controller.state, run.latest.history, error, factor / run.latest.tightening)
+                run.latest = afresh(control=control, tried=tried, failed=failed, tightening=factor)
+                method = loop.method  # which has the columns
                 continue
             exhausted, reached, missed = NoLowRank(setup.full_rank), None, error.name
         except NoLowRank as error:
@@ -149,8 +148,8 @@ def _through_loop(run: Run, asked: str, settings: Settings) -> Answer:
             return replace(answer, dropped=relaxed, tested=tested, series_errors=series_errors)
         if fits and setup.full_rank <= SMALL_ENSEMBLE:
             return run.fall_back("")
-        if learning and (learning.earlier.windows or learning.earlier.tightening < 1):  # that may be what is in the way
-            learning.earlier, run.latest = Learnt(), Saved(tried=(names[0],))
+        if learning and (learning.earlier.windows or learning.earlier.modes or learning.earlier.tightening < 1):
+            learning.earlier, run.latest = Learnt(), Saved(tried=(names[0],))  # that may be what is in the way
             continue
         other = other if reached else None  # if y0 has no low rank, no rows will help
         if other and exhausted.unstable:

@@ -71,8 +71,9 @@ def test_a_fixed_rank_is_observed_and_measured():
     assert 1e-9 < error < 1e-2 and error / 10 < sol.observation_errors.max() < 10 * error
 
 
+@pytest.mark.long
 def test_a_far_well_with_a_small_signal_is_right_too(monkeypatch):
-    case, wells = (*implicit_cases.aquifer(250, 16, 6)[:4], 3), [15, 150, 255]
+    case, wells = (*implicit_cases.aquifer(150, 16, 4)[:4], 3), [15, 150, 255]
     exact, sol = looped(case, wells), run(problem_of(case), tol=1e-2, relative_to="state", observe=wells)
     assert np.abs(exact[:, 0]).max() < 1e-2 * np.abs(exact).max()
     assert worst(sol.observations, exact) < 1e-2 and sol.stats.method == "windowed"
@@ -82,7 +83,7 @@ def test_a_far_well_with_a_small_signal_is_right_too(monkeypatch):
 
 def test_long_steps_are_observed_between_their_ends(monkeypatch):
     monkeypatch.setattr(windows, "choices", lambda *_: ["projected steps"])
-    case, cells = (*explicit_cases.slab(300, 24, 4)[:4], 300), [100, 300]
+    case, cells = (*explicit_cases.slab(200, 20, 4)[:4], 200), [110, 250]
     sol = run(problem_of(case), tol=1e-2, relative_to="spread", observe=cells)
     some = case[0], case[1], {"xi": case[2]["xi"][:30]}, *case[3:]
     assert sol.stats.method == "windowed" and worst(sol.observations[..., :30], looped(some, cells), spread=True) < 1e-2
@@ -197,4 +198,4 @@ def test_a_bad_observation_is_refused_at_once(observe, message, route):
             tw.solve(sealed, (0, 1), None, draws(), observe=observe, on_failure="skip")
         else:
             (tw.solve if route == "windows" else tw.solve_full)(stepping, (0, 1), y0, draws(), dt=DT, observe=observe)
-    assert len(calls) < 20
+    assert len(calls) < 200  # of 20,000

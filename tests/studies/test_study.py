@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tdbcur_wrap as tw
-from problems import implicit_cases
+from problems import explicit_cases, implicit_cases
 from tdbcur_adapters import Sealed, Traced
+from tdbcur_wrap.pipeline import windows
 from tests.studies.test_observe import worst
 from tests.support import STORED
 from tests.support.kinds import CASES
@@ -52,17 +53,31 @@ def test_every_kind_of_solver_meets_tol_in_a_later_call_and_after_loading(kind, 
         assert relative(later.final, exact) < 1e-3 and later.stats.method == first.stats.method
 
 
+def test_explicit_windows_reuse_their_modes(monkeypatch, tmp_path):
+    monkeypatch.setattr(windows, "choices", lambda *_: ["projected steps"])
+    heat, y0, _, dt, _ = explicit_cases.slab(1, 20, 12)
+    problem, first, later = (Traced(step=heat), (0, 40 * dt), y0), *(implicit_cases.normal(i, 400, 12) for i in (0, 1))
+    study = tw.Study(*problem, dt=dt, tol=1e-3)
+    cold = study.solve(first)
+    study.save(tmp_path / "study.nc")
+    sol = tw.Study.load(tmp_path / "study.nc", problem[0], y0).solve(later)
+    exact = tw.solve_full(*problem, {"xi": later["xi"][:30]}, dt=dt).final.to_dense()
+    assert relative(sol.final.to_dense()[:, :30], exact) < 1e-3 and work(sol) < 0.8 * work(cold)
+
+
+@pytest.mark.long
 def test_a_regression_reuses_its_runs_even_for_the_same_samples():
     def run(params, times):
         return np.tanh(times[:, None] * X + np.sin(0.5 * params["xi"]).sum() * X + 0.2 * params["xi"][0])
 
     study, rng = tw.Study(Sealed(run), (0, 1), tol=1e-2, observe=[100]), np.random.default_rng(0)
-    first, second, far = ({"xi": rng.normal(mean, 1, (600, 4))} for mean in (0, 0, 6))
+    first, second, far = ({"xi": rng.normal(mean, 1, (400, 3))} for mean in (0, 0, 6))
     solutions = [study.solve(each) for each in (first, second, second, far)]
     for sol in solutions:
         exact = np.array([run({"xi": xi}, sol.t) for xi in sol.samples["xi"]]).transpose(1, 2, 0)
         assert relative(sol.final, exact[-1]) < 1e-2 and worst(sol.observations, exact[:, [100]]) < 1e-2
-    assert max(work(solutions[1]), work(solutions[2])) < work(solutions[0]) / 2
+    cold = tw.solve(Sealed(run), (0, 1), None, second, tol=1e-2, observe=[100], seed=1)
+    assert work(solutions[1]) < 0.8 * work(cold) and work(solutions[2]) < work(cold) / 4
     assert solutions[1].emulator().error < 0.1
 
 

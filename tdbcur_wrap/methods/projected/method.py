@@ -21,6 +21,7 @@ from tdbcur_wrap.methods.projected.draft import Draft
 from tdbcur_wrap.methods.projected.explicit.columns import GroupedColumns
 from tdbcur_wrap.methods.projected.explicit.draft import StepDraft
 from tdbcur_wrap.methods.projected.reuse import StudyDraft
+from tdbcur_wrap.methods.projected.reuse_steps import StudyStepDraft
 from tdbcur_wrap.methods.projected.rows import Bases, Rows
 from tdbcur_wrap.methods.windowed import Windowed
 from tdbcur_wrap.stepping.setup import Setup
@@ -51,6 +52,7 @@ class ProjectedMethod:
         if plan.accuracy < round_off(state.S) / 16:
             raise NoLowRank(state.rank + 1)
         alike = before and before.plan.revision.refinements == draft.plan.revision.refinements
+        alike = alike and before and before.plan.accuracy == plan.accuracy
         if before and alike and revision.columns and not getattr(before, "as_it_was", False):
             draft.inherited = before.snapshots
         return cast(Rebuilt, draft)
@@ -94,7 +96,12 @@ class ProjectedMethod:
 class ProjectedSteps:
     """It serves only `tol`, whose controller sets the length of each window."""
 
-    def __init__(self, options: Windowed, setup: Setup, seed: int, beside: Index) -> None:
+    def __init__(self, options: Windowed, setup: Setup, seed: int, beside: Index, learning: Learning | None) -> None:
+        self._draft: Callable[..., StepDraft] = StepDraft
+        if learning:
+            self._draft = partial(
+                StudyStepDraft, learnt=learning.now, memory=options.memory, earlier=learning.earlier.modes
+            )
         self._setup, self._source = setup, GroupedColumns(setup, options.memory, seed, beside)
         self._latest: StepDraft | None = None
 
@@ -107,7 +114,7 @@ class ProjectedSteps:
             return before.later.pop(leg)
         if plan.accuracy < round_off(state.S) / 16:
             raise NoLowRank(state.rank + 1)
-        self._latest = draft = StepDraft(
+        self._latest = draft = self._draft(
             self._setup, state, self._setup.clock.legs(t, plan.revision.longest), plan, self._source
         )
         if (
