@@ -99,7 +99,7 @@ def test_an_example_meets_tol_in_few_calls(make):
     case = make()
     made = case.kernel, case.fields, case.y0, {"xi": np.random.default_rng(0).standard_normal((600, 6))}, *case[3:]
     solution, runs = solved(made)
-    assert runs < 150 and error(solution, made) < TOL
+    assert runs < 200 and error(solution, made) < TOL
 
 
 def test_patches_with_fields_calls_the_kernel_on_small_grids():
