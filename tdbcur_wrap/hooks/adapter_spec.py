@@ -337,6 +337,7 @@ def march_columns(
     history: Array | None,
     columns: Index,
     y0_shape: Any,
+    readings: tuple[Index, Array] | None,
 ) -> Any:
     """Many calls of `rhs_columns` in one, tried in long runs. With `seated_rows`, of `step_columns` in any run.
 
@@ -350,6 +351,8 @@ def march_columns(
         As for `step_columns`, but `state` is read-only.
     history : array of shape (calls, n, k), or None
         Write into `history[i]` the state that call i of `rhs_columns` would have had.
+    readings : (rows, array of shape (len(steps), len(rows), k)), or None
+        Only with `seated_rows`. Write into the array those sorted rows after each step.
 
     Returns
     -------

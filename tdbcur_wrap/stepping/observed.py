@@ -23,6 +23,8 @@ from tdbcur_wrap.stepping.stepper import Stepper
 
 # Values in a temporary array.
 BLOCK_VALUES = 2**20
+# A solver that marches by itself hands over the rows that are observed, if they are no more values than this.
+MOST_READ = 2**24
 EVERYONE = slice(None)
 
 
@@ -119,6 +121,17 @@ def _observing(
     stepper: Stepper, samples: Index, state: Array, steps: list[Step], task: Task, matrix: Any
 ) -> tuple[Array, Array]:
     found = np.empty((len(steps), matrix.shape[0], len(samples)), np.result_type(state, matrix.dtype))
+    if (
+        stepper.model.always_marches
+        and len(rows := np.unique(matrix.nonzero()[1])) * len(steps) * len(samples) <= MOST_READ
+    ):
+        read = np.full((len(steps), len(rows), len(samples)), np.nan, state.dtype)
+        last = stepper.columns_by_solver(state, steps, stepper.model.samples.batch(samples), None, (rows, read))
+        if last is not None and np.isfinite(read).all():
+            weights = matrix[:, rows]
+            for own, values in zip(found, read, strict=True):
+                own[:] = weights @ values
+            return last, found
     for own, step in zip(found, steps, strict=True):
         state = task(stepper, samples, state, [step])
         own[:] = matrix @ state[: matrix.shape[1]]

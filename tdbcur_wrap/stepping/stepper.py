@@ -115,12 +115,19 @@ class Stepper:
         """Whether every sample's projected systems, of `modes` unknowns, are worth loading compiled code for."""
         return (self.long or self.model.samples.count * modes**2 >= MANY_ENTRIES) and wanted()
 
-    def columns_by_solver(self, state: Array, steps: list[Step], batch: Batch, history: Array | None) -> Array | None:
+    def columns_by_solver(
+        self, state: Array, steps: list[Step], batch: Batch, history: Array | None, readings: Any = None
+    ) -> Array | None:
         """A march by the solver itself. None means that the steps must be taken call by call."""
         if not self.model.marches:
             return None
         return self._by_solver(
-            "march_columns", steps, batch, state=read_only(np.ascontiguousarray(state)), history=history
+            "march_columns",
+            steps,
+            batch,
+            state=read_only(np.ascontiguousarray(state)),
+            history=history,
+            readings=readings,
         )
 
     def rows_by_solver(

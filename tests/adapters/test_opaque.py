@@ -210,6 +210,17 @@ def test_a_fault_is_named_with_its_remedy(change, message, entry):
         solved(kernels.plate(50, 24, change, steps=20), entry=entry)
 
 
+def test_observations_are_read_within_a_march_in_the_rows_own_order():
+    def kernel(t, dt, u, fields, params):
+        return {"b": u["b"] + u["a"][:, :3], "a": np.asfortranarray(u["a"] * params["k"])}
+
+    a, rates = np.asfortranarray(np.arange(1.0, 21).reshape(4, 5)), np.array([0.5, 2.0])
+    given = Opaque(kernel), (0, 6), {"a": a, "b": np.zeros((4, 3), order="F")}, {"k": rates}
+    found = tw.solve_full(*given, dt=1, observe={"b": [7], "a": [13, 1]}).observations
+    powers = rates ** np.arange(7)[:, None]
+    np.testing.assert_allclose(found, np.stack([a[2, 1] * (powers - 1) / (rates - 1), 14 * powers, 2 * powers], axis=1))
+
+
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_the_smallest_ensembles_run(count):
     made = kernels.plate(count, 24, steps=40)

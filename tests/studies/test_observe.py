@@ -126,7 +126,9 @@ def test_a_sealed_solver_is_observed_at_steps_of_dt_and_a_skipped_sample_is_nan(
     np.testing.assert_allclose(sol.observations[:, 0, 5], expected[:, 7])
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "regression"}, {"entry": tw.solve_full}], ids=["windows", "regression", "full"])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "regression"}, {"entry": tw.solve_full}], ids=["windows", "regression", "full"]
+)
 def test_a_checkpoint_holds_the_observations_so_far(tmp_path, options):
     def counted(t, state, params):
         work.append(state.shape[1])

@@ -99,12 +99,13 @@ class Opaque:
         state: Array,
         params: Params,
         history: Any,
+        readings: Any,
         y0_shape: Any,
     ) -> Array | None:
         if history is not None:
             return None
         try:
-            return self._advance(steps, state, params, y0_shape)
+            return self._advance(steps, state, params, y0_shape, *readings or ())
         except InputError:
             raise
         except Exception:  # single steps will raise it again, and name the sample and the time
@@ -164,16 +165,28 @@ class Opaque:
             bound = self._bound = BoundKernel(ensemble, kernel, SampleFields(self._fields, params, self._order))
         return bound
 
-    def _advance(self, steps: list[tuple[float, float]], state: Array, params: Params, y0_shape: Any) -> Array:
+    def _advance(
+        self,
+        steps: list[tuple[float, float]],
+        state: Array,
+        params: Params,
+        y0_shape: Any,
+        rows: Any = None,
+        into: Any = None,
+    ) -> Array:
         bound, samples = self._bind(params, y0_shape, state.dtype), transposed(state)
         fields = bound.fields.whole(params)
         if not bound.repeatable and len(steps) > 1:  # a kernel may reset its hidden state at the first time
             Probe(bound.kernel, samples, fields, params).require_repeatable(steps[1:3])
             bound.repeatable = True
         for position, flat in enumerate(samples):
-            result, seconds = bound.kernel.march(steps, flat, fields[position], some_samples(params, position))
+            result, read, seconds = bound.kernel.march(
+                steps, flat, fields[position], some_samples(params, position), rows
+            )
             if result.dtype.kind == "c" != flat.dtype.kind:
                 raise InputError("The kernel returned complex values. Make y0 complex, or return the real part.")
             flat[:] = result
+            if read:
+                into[..., position] = read
             getattr(params, "_own_seconds", []).append(seconds)
         return transposed(samples)

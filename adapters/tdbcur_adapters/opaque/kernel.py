@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbcur_adapters.graph.nodes import Array
+from tdbcur_adapters.graph.nodes import Array, Index
 from tdbcur_adapters.states import Fields, flattened
 
 
@@ -26,6 +26,14 @@ class WholeKernel:
         spans = zip(self.state.spans, self.orders, strict=True)
         return [flat[start:stop].reshape(shape).astype(self.dtype, order) for (_, shape, start, stop), order in spans]
 
+    def entries(self, rows: Index) -> list[Index]:
+        """Where the sorted `rows` lie in each of the kernel's arrays, in its own order."""
+        found = []
+        for (_, shape, start, stop), order in zip(self.state.spans, self.orders, strict=True):
+            own = np.unravel_index(rows[(rows >= start) & (rows < stop)] - start, shape or 1)
+            found.append(np.asarray(np.ravel_multi_index(own, shape or 1, order=order)))
+        return found
+
     def call(
         self, t: float, dt: float, arrays: list[Array], fields: Any, params: Any, state: Fields | None = None
     ) -> list[Array]:
@@ -36,21 +44,29 @@ class WholeKernel:
             return [result]
         return [*map(np.asarray, (state or self.state).parts(given if result is None else result, "The kernel"))]
 
-    def march(self, steps: list[tuple[float, float]], flat: Array, fields: Any, params: Any) -> tuple[Array, float]:
-        """The state after `steps`, and the seconds that the kernel took."""
+    def march(
+        self, steps: list[tuple[float, float]], flat: Array, fields: Any, params: Any, rows: Index | None = None
+    ) -> tuple[Array, list[Array], float]:
+        """The state after `steps`, any `rows` of it after each one, and the seconds that the kernel took."""
         if self._reuses is None and len(steps) > 1:
             first, second = (self.call(*steps[0], self.arrays(flat), fields, params) for _ in range(2))
             self._reuses = any(map(np.may_share_memory, first, second))
         u, step, clock, seconds = self._named(self.arrays(flat)), self._step, time.perf_counter, 0.0
+        wanted, readings = None if rows is None else self.entries(rows), []
         for t, dt in steps:
             seconds -= clock()
             new = step(t, dt, u, fields, params)
             seconds += clock()
             if new is not None and new is not u:
                 u = new if type(new) is type(u) and self._is_like(new, u) else self._next(new)
+            if wanted:
+                arrays = zip(
+                    map(u.get, self.state.shapes) if isinstance(u, dict) else [u], self.orders, wanted, strict=True
+                )
+                readings.append(flattened([np.asarray(each).ravel(order)[own] for each, order, own in arrays]))
         seconds -= clock()
         parts = [*map(np.asarray, self.state.parts(u, "The kernel"))]  # JAX may still be at work
-        return flattened(parts), seconds + clock()
+        return flattened(parts), readings, seconds + clock()
 
     def _is_like(self, new: Any, old: Any) -> bool:
         """Whether a result of the same type as the state before can take its place as it is."""

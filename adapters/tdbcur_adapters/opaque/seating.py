@@ -230,14 +230,7 @@ class WholeSeating:
         return [np.arange(self.size)]
 
     def begin(self, kernel: WholeKernel, fields: list[Any], params: Params, slots: Index) -> Compute:
-        rows, wanted = self.rows[0], []
-        for (_, shape, start, stop), order in zip(kernel.state.spans, kernel.orders, strict=True):
-            own = rows[(rows >= start) & (rows < stop)] - start
-            wanted.append(
-                own
-                if order == "C"
-                else np.ravel_multi_index(np.unravel_index(own, shape or 1), shape or 1, order=order)
-            )
+        wanted = kernel.entries(self.rows[0])
         return _calls(kernel, kernel.arrays, kernel.state, wanted, fields, _one_each(params, slots))
 
 
