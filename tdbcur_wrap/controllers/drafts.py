@@ -153,7 +153,7 @@ class StepSteering(DraftSteering):
         if not short.tried:
             if short.at_lower_cut < short.outside / 1.6 and short.outside < 10 * revision.cut:
                 return lower
-            stalled = len(curve) > 2 and short.outside > STALLED * curve[-3][1]
+            stalled = len(curve) > 2 and bool(short.outside > STALLED * curve[-3][1])
             return with_columns(replace(revision, curve=curve), *short.furthest * stalled)
         if not short.unstable:
             near, stalls = short.outside * max(short.reached, 0.5), revision.stalls + 1
