@@ -13,11 +13,13 @@ import numpy as np
 from tdbcur_wrap.base.memory import may_hold, memory_limit, require_memory
 from tdbcur_wrap.errors import NoLowRank, OtherRows
 from tdbcur_wrap.history import History, Plan
-from tdbcur_wrap.linalg.factors import rank_for
+from tdbcur_wrap.linalg.factors import Factors, rank_for
 from tdbcur_wrap.stepping.setup import Setup
 
 # More redo less work in a rollback, and take more memory.
 RESTORE_POINTS = 8
+# Fewer are kept if they would take more bytes than this, but the first and the latest always are.
+RESTORE_BYTES = 2**30
 # Copies of the factors that one window holds at its peak, beside the columns' history.
 WORKING_COPIES = 12
 # The cost that is spent before the rank's growth is extrapolated. Less gives up on ranks that would have levelled off.
@@ -45,6 +47,11 @@ ROOM = 5
 def require_room(setup: Setup, rank: int, restore_points: int) -> None:
     what = f"A run at rank {rank} that keeps {len(setup.clock.kept):,} times"
     require_memory(_bytes(setup, rank, restore_points), what, "Keep fewer times, or use fewer samples or a lower rank.")
+
+
+def restore_points(state: Factors) -> int:
+    """How many to keep of this size."""
+    return int(np.clip(RESTORE_BYTES // max(state.U.nbytes + state.Y.nbytes, 1), 2, RESTORE_POINTS))
 
 
 class Cost:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tdbcur_wrap.base.arrays import Array
-from tdbcur_wrap.controllers.cost import RESTORE_POINTS, Cost
+from tdbcur_wrap.controllers.cost import Cost, restore_points
 from tdbcur_wrap.controllers.steering import GREAT_MARGIN, LIMIT, Control, Steering, inherited
 from tdbcur_wrap.errors import NoLowRank, NonFiniteError
 from tdbcur_wrap.history import History, Measure, Plan, Shortfall, Window
@@ -77,7 +77,7 @@ class Tolerance:
             self._set(pinned=tuple(compress(plan.pinned, stay)))
         if window.steps:
             self.state = self._steering.accepted(self.state, history, window, measure)
-        return history.accepted(window, measure, self._clock, RESTORE_POINTS)
+        return history.accepted(window, measure, self._clock, restore_points(measure.point.state))
 
     def blown_up(self, history: History, plan: Plan, end: float, error: NonFiniteError) -> History:
         """Unstable rows are the usual cause."""
