@@ -28,6 +28,7 @@ GOOD = {
     "Dirichlet": {},
     "Executable": {"command": "echo"},
     "Neumann": {},
+    "Opaque": {"kernel": rhs},
     "Patches": {"step": rhs},
     "Sealed": {"fine": rhs},
     "Sparse": {"rhs": rhs},
@@ -123,7 +124,7 @@ def test_a_step_cannot_swallow_its_use_of_an_earlier_recording():
         return or_else(lambda u, ops: u + 0 * store()[0])(u) if store() else u
 
     with pytest.raises(tw.InputError, match="hidden state"):
-        tw.solve(ta.Traced(step=step), (0, 1), Y0, SAMPLES, dt=0.5, rank=2)
+        tw.check(ta.Traced(step=step), (0, 1), Y0, SAMPLES, dt=0.5)
 
 
 def test_a_failed_run_of_a_program_is_not_bad_input():

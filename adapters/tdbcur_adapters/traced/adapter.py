@@ -164,12 +164,21 @@ class Traced:
         def first() -> Array:
             return self._columns(*calls[0], state[:, -1:].copy(), some_samples(params, slice(-1, None)), y0_shape)
 
+        differs = False
         if calls and originals and originals.changed():  # a recording cannot see what only the first call did
             later = first()
             with originals.restored():
-                if not _alike(first(), later, starts):
-                    raise self._hidden_state()
-        traces = self._examined(calls, state, params, y0_shape)
+                differs = not _alike(first(), later, starts)
+            if differs and originals.assignment():  # otherwise the recording may find a better line to name
+                raise self._hidden_state()
+        try:
+            traces = self._examined(calls, state, params, y0_shape)
+        except Refusal as error:
+            if originals and HIDDEN_STATE in str(error):  # perhaps on a branch that no call here has taken
+                originals.note_a_change()
+            raise
+        if differs:
+            raise self._hidden_state()
         if self._setup and calls and len(traces) > 1:  # only one of the branches on t may change what was made
             used = first()
             self._kept.clear()

@@ -43,6 +43,10 @@ class Originals:
         """`look`, and at the contents of the arrays."""
         return bool(self._kept or self._written()) or self.look()
 
+    def note_a_change(self) -> None:
+        """One that is known of, though it has not been seen."""
+        self._kept.add(None)
+
     def restore(self) -> None:
         with ONE_AT_A_TIME:
             for array, original in self._written():
