@@ -15,6 +15,17 @@ from tests.controllers.test_tolerance import chaos
 from tests.support.solvers import relative, ring, run
 
 
+def test_very_large_states_keep_only_the_first_and_the_latest_restore_points(monkeypatch):
+    decide, counts = tolerance.Tolerance.decide, []
+    monkeypatch.setattr(
+        tolerance.Tolerance, "decide", lambda *given: counts.append(len(given[1].points)) or decide(*given)
+    )
+    options = {"tol": 1e-3, "method": tw.Windowed(window=2)}
+    usual, most, counts[:] = run(ring(), **options), max(counts), []
+    monkeypatch.setattr(cost, "RESTORE_BYTES", 1)
+    assert relative(run(ring(), **options).final, usual.final.to_dense()) < 1e-3 and max(counts) == 2 < most
+
+
 def nobody(*_):
     return []
 

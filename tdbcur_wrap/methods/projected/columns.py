@@ -58,6 +58,7 @@ class Columns:
     def __init__(self, setup: Setup, memory: float, seed: int) -> None:
         self._setup, self._t, self._memory = setup, setup.clock.start, memory
         self._tracks: dict[int, Track] = {}
+        self._carried: dict[int, Array] = {}  # the states at `_t` of the last window's columns
         self._asked: set[int] = set()
         self._begun: dict[int, tuple[int, Callable[[], list[list[Track]]]]] = {}  # with the calls that each covers
         self.seed, self.edge = seed, edge(setup.points, seed)
@@ -98,7 +99,7 @@ class Columns:
         setup, pool, t = self._setup, self._setup.stepper.pool, steps[0][0]
         calls = len(steps) * setup.stepper.stages
         if t != self._t:
-            self._hand_over(list(self._tracks.values()), t)
+            self._carried = self._hand_over(list(self._tracks.values()), t)
             self._t = t
             self.drop_tracks()
         if not isinstance(pool, WorkerPool) or not (new := self._lacking(samples, calls)):
@@ -123,15 +124,28 @@ class Columns:
         return [j for j in short if self._begun.get(j, (0,))[0] < calls]
 
     def _start(self, samples: list[int]) -> Array:
-        return self._setup.runs.at(np.array(samples), self._t, Stepper.march_solving)
+        """The column hook may round in another way than `solve_columns`, and round-off can choose between rows.
 
-    def _hand_over(self, tracks: list[Track], t: float) -> None:
-        """Give the setup's runs the states at t, of those tracks that pass it."""
+        So a column never starts from a state that the column hook has made, and a resumed run gives the same numbers.
+        """
+        setup, start, states = self._setup, self._setup.clock.start, self._carried.copy()
+        new = np.array([j for j in samples if j not in states], np.intp)
+        again = np.isin(new, [*setup.runs.by_default]) & setup.model.reports_solves
+        if len(some := new[again]):
+            found = setup.runs.march(some, setup.initial.columns(some), start, self._t, Stepper.march_solving)
+            states |= zip(some.tolist(), found.T, strict=True)
+        if len(some := new[~again]):
+            states |= zip(some.tolist(), setup.runs.at(some, self._t, Stepper.march_solving).T, strict=True)
+        return np.stack([states[j] for j in samples], axis=1)
+
+    def _hand_over(self, tracks: list[Track], t: float) -> dict[int, Array]:
+        """The states at t of those tracks that pass it. The setup's runs are given them too."""
         clock = self._setup.clock
         call = (clock.position(t) - clock.position(self._t)) * self._setup.stepper.stages
-        for track in tracks:
-            if 0 < call < len(track.states):
-                self._setup.runs.put([track.sample], t, track.states[call, :, None].copy())
+        states = {track.sample: track.states[call].copy() for track in tracks if 0 < call < len(track.states)}
+        for sample, state in states.items():
+            self._setup.runs.put([sample], t, state[:, None])
+        return states
 
 
 def tracks_from(setup: Setup, samples: Index, start: Array, steps: list[Step]) -> list[Track]:
