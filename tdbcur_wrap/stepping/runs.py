@@ -25,7 +25,6 @@ class Runs:
         self.states: dict[float, dict[int, Array]] = {}
         self.awaited: set[float] = set()  # times whose states are held until the run has passed them
         self.task: Task = Stepper.march_columns  # how samples are taken through steps, by default
-        self.by_default: set[int] = set()  # samples whose held states come from that task
         self.remembered = NO_INDICES  # samples whose whole runs leave their states at those times
 
     def march(self, samples: Index, state: Array, start: float, stop: float, task: Task | None = None) -> Array:
@@ -46,7 +45,6 @@ class Runs:
             later = self._lacking(behind, start) if start > self._clock.start else NO_INDICES
             if len(some := np.setdiff1d(behind, later)):
                 state = self.at(some, start)
-                self.by_default.update(() if task else some.tolist())
                 for stop in [*(each for each in self.lasting if start < each < t), t]:
                     state, start = self.march(some, state, start, stop, task), stop
                     self.put(some, stop, state)

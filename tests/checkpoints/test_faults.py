@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import tdbcur_wrap as tw
+from tdbcur_wrap.checkpoints import file as checkpoint
 from tests.support.fault_cases import short_of_disk, signalled, solved, started, status
 from tests.support.solvers import relative
 
@@ -51,3 +52,21 @@ def test_a_full_disk(unbroken, what, tmp_path):
     assert (tmp_path / "result.nc").read_bytes() == (earlier / "result.nc").read_bytes()
     assert (tmp_path / "run").exists() == (what == "run") and not [*tmp_path.glob(".*")]
     assert_carries_on(unbroken, tmp_path)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_implicit_run_carries_on_from_each_of_its_checkpoints(seed, tmp_path, monkeypatch):
+    """Some of its columns are also validation samples, which the user's own function advances."""
+    write, copies = checkpoint.Checkpoint.write, []
+
+    def copied(*given):
+        write(*given)
+        copies.append(shutil.copy(tmp_path / "run", tmp_path / f"copy {len(copies)}"))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "write", copied)
+        patch.setattr(checkpoint.Checkpoint, "due", property(lambda _: True))
+        expected = solved("implicit", checkpoint=tmp_path / "run", seed=seed).final.to_dense()
+    assert len(copies) > 3
+    for copy in copies:
+        assert relative(solved("implicit", checkpoint=copy, seed=seed).final, expected) <= 1e-9

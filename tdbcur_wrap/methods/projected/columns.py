@@ -16,6 +16,7 @@ from tdbcur_wrap.models.caller import Solutions
 from tdbcur_wrap.parallel.pool import WorkerPool
 from tdbcur_wrap.sampling.edge import edge
 from tdbcur_wrap.sampling.samples import Batch
+from tdbcur_wrap.stepping.runs import Runs
 from tdbcur_wrap.stepping.setup import Setup
 from tdbcur_wrap.stepping.stepper import Stepper
 
@@ -53,12 +54,16 @@ class Track:
 
 
 class Columns:
-    """It remembers each sample's track through the latest window. Spare tracks may take `memory` bytes."""
+    """It remembers each sample's track through the latest window. Spare tracks may take `memory` bytes.
+
+    The column hook may round in another way than `solve_columns`, and round-off can choose between rows. So a column
+    never goes on from a state that the hook has made, and a resumed run repeats the numbers of an unbroken one.
+    """
 
     def __init__(self, setup: Setup, memory: float, seed: int) -> None:
         self._setup, self._t, self._memory = setup, setup.clock.start, memory
         self._tracks: dict[int, Track] = {}
-        self._carried: dict[int, Array] = {}  # the states at `_t` of the last window's columns
+        self._runs = Runs(setup.stepper, setup.initial, setup.clock, ()) if setup.model.reports_solves else setup.runs
         self._asked: set[int] = set()
         self._begun: dict[int, tuple[int, Callable[[], list[list[Track]]]]] = {}  # with the calls that each covers
         self.seed, self.edge = seed, edge(setup.points, seed)
@@ -99,14 +104,15 @@ class Columns:
         setup, pool, t = self._setup, self._setup.stepper.pool, steps[0][0]
         calls = len(steps) * setup.stepper.stages
         if t != self._t:
-            self._carried = self._hand_over(list(self._tracks.values()), t)
+            self._hand_over(list(self._tracks.values()), t)
+            self._runs.keep_only([*sorted(setup.runs.states), t])
             self._t = t
             self.drop_tracks()
         if not isinstance(pool, WorkerPool) or not (new := self._lacking(samples, calls)):
             return
         room = int(self._memory // (2 * (calls + 1) * setup.model.size * setup.model.dtype.itemsize))
         idle = min(-len(new) % pool.count, MOST_SPARE, room)
-        held = setup.runs.states.get(t, ())  # a spare one is not worth a run up to t
+        held = self._runs.states.get(t, ())  # a spare one is not worth a run up to t
         known = (j for j in self._upcoming if t == setup.clock.start or j in held)
         spare = islice((j for j in known if j not in new and self._lacking([j], calls)), idle)
         self._begun |= dict.fromkeys(new, (calls, pool.begin(_run_tracks, np.array(new), self._start(new), steps)))
@@ -124,28 +130,17 @@ class Columns:
         return [j for j in short if self._begun.get(j, (0,))[0] < calls]
 
     def _start(self, samples: list[int]) -> Array:
-        """The column hook may round in another way than `solve_columns`, and round-off can choose between rows.
+        return self._runs.at(np.array(samples), self._t, Stepper.march_solving)
 
-        So a column never starts from a state that the column hook has made, and a resumed run gives the same numbers.
-        """
-        setup, start, states = self._setup, self._setup.clock.start, self._carried.copy()
-        new = np.array([j for j in samples if j not in states], np.intp)
-        again = np.isin(new, [*setup.runs.by_default]) & setup.model.reports_solves
-        if len(some := new[again]):
-            found = setup.runs.march(some, setup.initial.columns(some), start, self._t, Stepper.march_solving)
-            states |= zip(some.tolist(), found.T, strict=True)
-        if len(some := new[~again]):
-            states |= zip(some.tolist(), setup.runs.at(some, self._t, Stepper.march_solving).T, strict=True)
-        return np.stack([states[j] for j in samples], axis=1)
-
-    def _hand_over(self, tracks: list[Track], t: float) -> dict[int, Array]:
-        """The states at t of those tracks that pass it. The setup's runs are given them too."""
+    def _hand_over(self, tracks: list[Track], t: float) -> None:
+        """Hold the states at t of those tracks that pass it, for later columns and for any check."""
         clock = self._setup.clock
         call = (clock.position(t) - clock.position(self._t)) * self._setup.stepper.stages
-        states = {track.sample: track.states[call].copy() for track in tracks if 0 < call < len(track.states)}
-        for sample, state in states.items():
-            self._setup.runs.put([sample], t, state[:, None])
-        return states
+        for track in tracks:
+            if 0 < call < len(track.states):
+                state = track.states[call, :, None].copy()
+                self._runs.put([track.sample], t, state)
+                self._setup.runs.put([track.sample], t, state)
 
 
 def tracks_from(setup: Setup, samples: Index, start: Array, steps: list[Step]) -> list[Track]:
