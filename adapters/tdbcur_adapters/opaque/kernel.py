@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tdbcur_adapters.graph.nodes import Array, Index
+from tdbcur_adapters.opaque.jax_loop import JaxLoop, Steps
 from tdbcur_adapters.states import Fields, flattened
 
 
@@ -20,6 +22,7 @@ class WholeKernel:
         self.state, self.dtype, self._step, self._foreign = Fields(y0_shape), dtype, step, foreign
         self.orders: list[Any] = [order or getattr(shape, "order", "C") for shape in self.state.shapes.values()]
         self._reuses: bool | None = None  # whether it returns one buffer at every call
+        self._jax_loop = JaxLoop(step)
 
     def arrays(self, flat: Array) -> list[Array]:
         """A copy of one sample's state, as the kernel takes it."""
@@ -45,14 +48,22 @@ class WholeKernel:
         return [*map(np.asarray, (state or self.state).parts(given if result is None else result, "The kernel"))]
 
     def march(
-        self, steps: list[tuple[float, float]], flat: Array, fields: Any, params: Any, rows: Index | None = None
+        self, steps: Steps, flat: Array, fields: Any, params: Any, rows: Index | None = None
     ) -> tuple[Array, list[Array], float]:
-        """The state after `steps`, any `rows` of it after each one, and the seconds that the kernel took."""
+        """The state after `steps`, any `rows` of it after each one, and the seconds that the kernel's calls take."""
         if self._reuses is None and len(steps) > 1:
             first, second = (self.call(*steps[0], self.arrays(flat), fields, params) for _ in range(2))
             self._reuses = any(map(np.may_share_memory, first, second))
-        u, step, clock, seconds = self._named(self.arrays(flat)), self._step, time.perf_counter, 0.0
-        wanted, readings = None if rows is None else self.entries(rows), []
+        wanted, readings = None if rows is None else self.entries(rows), list[Array]()
+        own = partial(self._own_loop, fields, params, wanted, readings)
+        u, seconds = own(steps[:1], self._named(self.arrays(flat)))  # it shows whose arrays the kernel returns
+        u, more = own(steps[1:], u) if wanted else self._jax_loop.march(steps[1:], u, fields, params, own)
+        return flattened([*map(np.asarray, self.state.parts(u, "The kernel"))]), readings, seconds + more
+
+    def _own_loop(
+        self, fields: Any, params: Any, wanted: list[Index] | None, readings: list[Array], steps: Steps, u: Any
+    ) -> tuple[Any, float]:
+        step, clock, seconds = self._step, time.perf_counter, 0.0
         for t, dt in steps:
             seconds -= clock()
             new = step(t, dt, u, fields, params)
@@ -65,8 +76,9 @@ class WholeKernel:
                 )
                 readings.append(flattened([np.asarray(each).ravel(order)[own] for each, order, own in arrays]))
         seconds -= clock()
-        parts = [*map(np.asarray, self.state.parts(u, "The kernel"))]  # JAX may still be at work
-        return flattened(parts), readings, seconds + clock()
+        for each in u.values() if isinstance(u, dict) else [u]:
+            getattr(each, "block_until_ready", int)()  # JAX may still be at work
+        return u, seconds + clock()
 
     def _is_like(self, new: Any, old: Any) -> bool:
         """Whether a result of the same type as the state before can take its place as it is."""
