@@ -1,7 +1,8 @@
 """What workers gain. Every case but `model` needs both cores idle.
 
 `aquifer` and `burgers` time an implicit and an explicit run on two local workers and in one process, in about a minute
-each. `model` predicts `aquifer` on more workers, from CPU times and bytes, so it may share the machine.
+each, and `longer` does so with ten times the work. `model` predicts `aquifer` on more workers, from CPU times and
+bytes, so it may share the machine.
 
 The other four cases take an hour and a half, and need Dask. In two the columns dominate, and in two the rows.
 Workers are for slow solvers, so these are two: the examples' C kernel through `Patches`, and a plain NumPy RK4 step of
@@ -187,14 +188,14 @@ def explicit(case: Case) -> list[bool]:
     ]
 
 
-def solve_aquifer(workers: int, cells: int = 64) -> tuple[float, float, Any]:
+def solve_aquifer(workers: int, cells: int = 64, samples: int = 10_000) -> tuple[float, float, Any]:
     """The call's seconds by the clock and on the processor, and the mean."""
-    return _timed(of_step(*implicit_cases.aquifer(10_000, cells))[0], workers)
+    return _timed(of_step(*implicit_cases.aquifer(samples, cells))[0], workers)
 
 
-def solve_burgers(workers: int) -> tuple[float, float, Any]:
+def solve_burgers(workers: int, steps: int = 600) -> tuple[float, float, Any]:
     made = burgers_problem(30_000, points=2001)
-    what = made.solver, (0, 600 * made.dt), made.y0, made.samples
+    what = made.solver, (0, steps * made.dt), made.y0, made.samples
     return _timed(partial(tw.solve, *what, dt=made.dt, rank=12, progress=False), workers)
 
 
@@ -212,6 +213,13 @@ def aquifer() -> list[bool]:
 def burgers() -> list[bool]:
     """burgers: 2,001 points, 30,000 samples, 600 steps at rank 12. Each call is the first of a new process"""
     return on_two(solve_burgers, BURGERS_TARGET)
+
+
+def longer() -> list[bool]:
+    """longer: aquifer with ten times the samples, and burgers with ten times the steps"""
+    on_two(partial(solve_aquifer, samples=100_000), AQUIFER_TARGET)
+    on_two(partial(solve_burgers, steps=6000), BURGERS_TARGET)
+    return []
 
 
 def on_two(solve: Any, target: float) -> list[bool]:
@@ -248,7 +256,7 @@ def main() -> int:
             environment = os.environ | ALLOCATOR | {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
             return subprocess.run([sys.executable, *sys.argv], env=environment).returncode
     slow = {name: partial(explicit, case) for name, case in CASES.items()}
-    return run_named("workers", __doc__, {"aquifer": aquifer, "burgers": burgers, "model": model, **slow})
+    return run_named("workers", __doc__, {each.__name__: each for each in (aquifer, burgers, longer, model)} | slow)
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def timed_once(params: Any, function: Any, *arguments: Any) -> Any:
 
 def transposed(matrix: Array) -> Array:
     """A C-ordered copy of the transpose, made in blocks that fit in cache."""
-    if matrix.size <= BLOCK_ENTRIES or 1 in matrix.shape:
+    if matrix.size <= BLOCK_ENTRIES or matrix.flags.f_contiguous:
         return matrix.T.copy()
     result = np.empty(matrix.shape[::-1], matrix.dtype)
     source, target = (matrix, result.T) if len(matrix) > len(result) else (matrix.T, result)

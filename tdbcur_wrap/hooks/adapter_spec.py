@@ -348,7 +348,7 @@ def march_columns(
     scheme : tuple of arrays
         The Butcher tableau (A, b, c).
     state, params, columns, y0_shape
-        As for `step_columns`, but `state` is read-only.
+        As for `step_columns`, but `state` is read-only. With `seated_rows`, it may be in Fortran order.
     history : array of shape (calls, n, k), or None
         Write into `history[i]` the state that call i of `rhs_columns` would have had.
     readings : (rows, array of shape (len(steps), len(rows), k)), or None

@@ -62,9 +62,12 @@ class Ranking:
 
     def __init__(self, parts: Iterable[Beyond], weights: Array, steps: Index | None = None) -> None:
         directions, samples, values = map(np.concatenate, zip(*parts, strict=True))
-        order = np.lexsort((samples, -values, directions))
-        self._directions, self._samples, self._weights = directions[order], samples[order], weights
+        order = np.argsort(directions, kind="stable")
+        self._directions, samples, values = directions[order], samples[order], values[order]
         starts = np.searchsorted(self._directions, np.arange(len(weights) + 1))
+        for own in map(slice, starts[:-1], starts[1:]):  # several times quicker than one sort of them all
+            samples[own] = samples[own][np.lexsort((samples[own], -values[own]))]
+        self._samples, self._weights = samples, weights
         self._ranks, self._counts = np.arange(len(order)) - starts[self._directions], np.diff(starts)
         self._steps = np.zeros(len(order), np.intp) if steps is None else steps[self._directions]
 

@@ -56,7 +56,8 @@ class Caller(Solver):
     sparsity: Sparsity | None = None  # of the Jacobian, where Newton's method needs it
 
     gives_slopes: ClassVar[bool] = False  # whether a hook returns dV/dt, and not the next state
-    always_marches: ClassVar[bool] = False  # whether its `marches` serve short runs too
+    # Whether its `marches` serve short runs too. They then go sample by sample, and take either order in memory.
+    always_marches: ClassVar[bool] = False
     # Two results agree within eps to this power: 2e-12 in double precision. That leaves room for another order of
     # operations, and none for another formula.
     agreement_power: ClassVar[float] = 0.75
@@ -191,7 +192,9 @@ class Caller(Solver):
         if own:  # it has called the user's own code
             self.meter.watch.add(time.perf_counter() - started, len(batch.columns) * len(steps), sum(own))
         on_rows = "values" in given
-        result = self._checked(name, steps[0][0], result, given["values" if on_rows else "state"].shape).copy()
+        order: Any = "K" if self.always_marches else "C"
+        result = self._checked(name, steps[0][0], result, given["values" if on_rows else "state"].shape, order)
+        result = result.copy(order)
         entries = result.size * len(steps) * len(self.nodes)
         self.meter.add(columns=entries * (not on_rows), rows=entries * on_rows)
         return result
@@ -272,9 +275,9 @@ class Caller(Solver):
         self.meter.row_entries += len(patch.rows) * state.shape[1]
         return self._checked(name, t, result, (len(patch.rows), state.shape[1]))
 
-    def _checked(self, name: str, t: float, result: Any, shape: tuple[int, ...]) -> Array:
+    def _checked(self, name: str, t: float, result: Any, shape: tuple[int, ...], order: Any = "C") -> Array:
         if type(result) is np.ndarray and result.shape == shape and result.dtype is self.dtype:
-            return np.ascontiguousarray(result)
+            return np.asarray(result, order=order)
         try:
             array = np.asarray(result)
         except ValueError:  # ragged

@@ -121,13 +121,9 @@ class Stepper:
         """A march by the solver itself. None means that the steps must be taken call by call."""
         if not self.model.marches:
             return None
+        state = state if self.model.always_marches else np.ascontiguousarray(state)
         return self._by_solver(
-            "march_columns",
-            steps,
-            batch,
-            state=read_only(np.ascontiguousarray(state)),
-            history=history,
-            readings=readings,
+            "march_columns", steps, batch, state=read_only(state), history=history, readings=readings
         )
 
     def rows_by_solver(

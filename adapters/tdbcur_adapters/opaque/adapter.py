@@ -90,7 +90,7 @@ class Opaque:
 
     @hookimpl
     def step_columns(self, t: float, dt: float, state: Array, params: Params, y0_shape: Any) -> Array:
-        return self._advance([(t, dt)], state, params, y0_shape)
+        return transposed(self._advance([(t, dt)], state, params, y0_shape))
 
     @hookimpl
     def march_columns(
@@ -105,7 +105,7 @@ class Opaque:
         if history is not None:
             return None
         try:
-            return self._advance(steps, state, params, y0_shape, *readings or ())
+            return self._advance(steps, state, params, y0_shape, *readings or ()).T
         except InputError:
             raise
         except Exception:  # single steps will raise it again, and name the sample and the time
@@ -174,6 +174,7 @@ class Opaque:
         rows: Any = None,
         into: Any = None,
     ) -> Array:
+        """It gives a row for each sample."""
         bound, samples = self._bind(params, y0_shape, state.dtype), transposed(state)
         fields = bound.fields.whole(params)
         if not bound.repeatable and len(steps) > 1:  # a kernel may reset its hidden state at the first time
@@ -189,4 +190,4 @@ class Opaque:
             if read:
                 into[..., position] = read
             getattr(params, "_own_seconds", []).append(seconds)
-        return transposed(samples)
+        return samples

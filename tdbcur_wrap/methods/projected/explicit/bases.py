@@ -10,7 +10,7 @@ import numpy as np
 
 from tdbcur_wrap.arguments.layout import Layout
 from tdbcur_wrap.base.arrays import Array
-from tdbcur_wrap.linalg.projection import Basis
+from tdbcur_wrap.linalg.projection import IN_CACHE, Basis
 from tdbcur_wrap.linalg.span import Span
 from tdbcur_wrap.methods.projected.explicit.columns import Group
 from tdbcur_wrap.methods.projected.explicit.families import Family
@@ -69,7 +69,9 @@ class StackedBasis:
         for each in self.pieces:
             modes[each.rows, each.place], scale[each.rows] = each.modes, each.scale
         if self.pieces[0].modes.dtype != self.dtype:  # one step of Newton's method makes them orthonormal again
-            modes = modes @ (1.5 * np.eye(len(self.sizes)) - 0.5 * (modes.conj().T @ modes))
+            turn = 1.5 * np.eye(len(self.sizes)) - 0.5 * (modes.conj().T @ modes)
+            for block in np.array_split(modes, modes.size // IN_CACHE + 1):
+                block[:] = block @ turn
         return Basis(modes, self.sizes, scale)
 
 
