@@ -1,9 +1,11 @@
 """The settings under which a solver is run, in this process or on a worker."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,9 +34,7 @@ def numerical_conditions() -> Iterator[None]:
 
     A window that overflows may be redone, and a value that is not finite never goes unreported.
     """
-    from threadpoolctl import ThreadpoolController
-
-    blas = ThreadpoolController().select(user_api="blas")
+    blas = _loaded_blas(len(sys.modules))
     asked = tuple(
         (library, library.num_threads)
         for library in blas.lib_controllers
@@ -48,6 +48,14 @@ def numerical_conditions() -> Iterator[None]:
             yield
     finally:
         _asked.reset(token)
+
+
+@lru_cache(1)
+def _loaded_blas(modules: int) -> Any:
+    """The search takes as long as a small job does, so it is repeated only when more `modules` have been imported."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager

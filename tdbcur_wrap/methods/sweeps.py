@@ -62,9 +62,9 @@ def sweep_columns(
     samples, pool, calls = np.sort(columns), stepper.pool, len(steps) * stepper.stages
     start = state.columns(samples)
     if not isinstance(pool, WorkerPool):
-        return pool.over(_advance_columns, samples, start, steps, keep_results, None)[0]
+        return pool.over(_advance_columns, samples, start, steps, keep_results, None, samples)[0]
     shared_memory = SharedMemory() if keep_results else pool.shared_memory(calls * start.nbytes)
-    parts = pool.over(_advance_columns, samples, start, steps, keep_results, shared_memory)
+    parts = pool.over(_advance_columns, samples, start, steps, keep_results, shared_memory, samples)
     final, last = joined([part.final for part in parts]), [part.last_call for part in parts]
     return ColumnSweep(
         samples,
@@ -111,12 +111,11 @@ def _advance_columns(
     steps: list[Step],
     keep_results: bool,
     shared_memory: SharedMemory | None,
+    everyone: Index,
 ) -> ColumnSweep:
     model, shape = stepper.model, (len(steps) * stepper.stages, *start.shape)
-    batch = model.samples.batch(samples)
-    history, ticket = (
-        shared_memory.allot(int(samples[0]), shape, model.dtype) if shared_memory else (stepper.scratch(*shape),) * 2
-    )
+    batch, slot = model.samples.batch(samples), int(np.searchsorted(everyone, samples[0]))
+    history, ticket = shared_memory.allot(slot, shape, model.dtype) if shared_memory else (stepper.scratch(*shape),) * 2
     if not keep_results and (final := stepper.columns_by_solver(start, steps, batch, history)) is not None:
         (t, dt), state = stepper.calls(steps[-1:])[-1], history[-1].copy()
         result = model.columns(t, dt, state.copy(), batch).copy()

@@ -94,6 +94,7 @@ class LocalBackend(Backend):
         super().__init__(_processes(count), count)
         self._history = contextlib.ExitStack()
         self._workers: list[Any] = []
+        self._room: dict[int, SharedMemory] = {}  # the latest, by its size
 
     def submit(self, job: Job) -> Any:
         with unbroken():
@@ -116,6 +117,10 @@ class LocalBackend(Backend):
         return self
 
     def shared_memory(self, size: int) -> SharedMemory:
+        self._room = {size: self._room.get(size) or self._new_room(size)}
+        return self._room[size]
+
+    def _new_room(self, size: int) -> SharedMemory:
         from loky.backend import resource_tracker  # type: ignore[import-untyped]
 
         with unbroken():

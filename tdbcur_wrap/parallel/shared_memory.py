@@ -1,6 +1,7 @@
 """Keep the columns' history where it was made. It is by far the largest thing in a window, and little of it is read."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ class FileSharedMemory(SharedMemory):
     def allot(self, slot: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Array, Any]:
         path = self.folder / f"{slot}.npy"
         try:
-            array = np.lib.format.open_memmap(path, "w+", dtype, shape)
+            array = _mapped(path, shape, dtype)
             if hasattr(os, "posix_fallocate"):  # if others took the room, a write to the map would kill the worker
                 with path.open("rb+") as file:
                     os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
@@ -36,6 +37,14 @@ class FileSharedMemory(SharedMemory):
             path.unlink(missing_ok=True)
             return super().allot(slot, shape, dtype)
         return np.asarray(array), path
+
+
+def _mapped(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """The last window's file if it fits, since new pages cost more than the columns of a quick solver do."""
+    with suppress(OSError, ValueError):
+        if (array := np.lib.format.open_memmap(path, "r+")).shape == shape and array.dtype == dtype:
+            return array
+    return np.lib.format.open_memmap(path, "w+", dtype, shape)
 
 
 # On a Dask worker: for each run, its latest sweep and that sweep's parts.
