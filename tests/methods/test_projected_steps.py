@@ -7,6 +7,7 @@ import tdbcur_wrap as tw
 from problems import random_fields
 from problems.outcomes import measure
 from tdbcur_adapters import Patches, Traced
+from tdbcur_adapters.graph.dense import Dense
 from tdbcur_wrap.checkpoints import file as checkpoint
 from tdbcur_wrap.estimators import trial
 from tdbcur_wrap.methods.projected import method
@@ -59,6 +60,13 @@ def test_waves_and_random_fields_meet_tol_with_few_columns(name, size, drafts):
     solution = solved(problem := getattr(random_fields, name)(600, **size))
     assert drafts and solution.stats.method == "windowed" and error(problem, solution) < TOL
     assert len(solution._course.columns[-1]) < 150
+
+
+def test_global_terms_are_not_fitted_to_the_round_off_of_a_basis_in_single_precision(monkeypatch):
+    shares, picks = [], Dense.picks_from_examples
+    monkeypatch.setattr(Dense, "picks_from_examples", lambda *given: shares.append(given[2]) or picks(*given))
+    solved(random_fields.spectral(600, n=256, steps=40))
+    assert min(each for each in shares if each < 1) > np.finfo(np.float32).eps
 
 
 def test_long_steps_spare_most_of_the_rows_calls_on_a_wave(monkeypatch):

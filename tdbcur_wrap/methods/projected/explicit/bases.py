@@ -55,10 +55,11 @@ class StackedBasis:
             z[each.place] += each.modes.conj().T @ scaled
         return z
 
-    def lift(self, z: Array) -> Array:
+    def lift(self, z: Array, *, exactly: bool = False) -> Array:
+        """Unless it is done `exactly`, the product has the round-off of the modes, which lies outside their span."""
         values = np.empty((self.pieces[-1].rows.stop, z.shape[1]), self.dtype)
         for each in self.pieces:
-            product = each.modes @ z[each.place].astype(each.modes.dtype)
+            product = each.modes @ z[each.place].astype(self.dtype if exactly else each.modes.dtype)
             np.multiply(product, each.scale, out=values[each.rows], dtype=self.dtype)
         return values
 

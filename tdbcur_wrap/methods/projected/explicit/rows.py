@@ -264,7 +264,7 @@ def _patch(stepper: Stepper, rows: Index, steps: list[Step], basis: StackedBasis
     if model.patch(rows, calls[:1], basis.lift(z)[None], model.samples.batch(samples)).guidance:
         z = np.stack([each.z for each in given], axis=2).reshape(len(z), -1)
         samples = np.stack([each.samples for each in given], axis=1).ravel()
-    states = basis.lift(z)
+    states = basis.lift(z, exactly=True)  # a fit takes rows for every direction that it sees
     return model.patch(rows, calls, np.broadcast_to(states, (len(calls), *states.shape)), model.samples.batch(samples))
 
 
