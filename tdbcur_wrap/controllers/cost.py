@@ -42,6 +42,8 @@ RUNAWAY, SPARE_MODES = 2, 20
 MOST_REDONE = 3
 # Projected rows are some times as many as the rank, so they gain only with this many unknowns for each mode.
 ROOM = 5
+# With fewer inputs than this, projected rows seldom win. Up to `LOW_RANK`, only twice `MOST_REDONE` calls them.
+MANY_INPUTS = 8
 
 
 def require_room(setup: Setup, rank: int, restore_points: int) -> None:
@@ -122,9 +124,10 @@ class InterpolationCost(Cost):
         sound = (
             min(sound, self._needed + SPARE_MODES) if steps > 2 * self._setup.clock.position(history.now.t) else sound
         )
-        redone = history.redone_windows - len(plan.pinned) / 3
-        failing = (history.windows and used > max(sound, LOW_RANK)) or redone >= MOST_REDONE + history.windows / 2
-        if failing and ROOM * plan.rank < self._setup.model.size:
+        few = self._setup.points.shape[1] < MANY_INPUTS and plan.rank <= LOW_RANK
+        runaway = history.windows and not few and used > max(sound, LOW_RANK)
+        redone = history.redone_windows - len(plan.pinned) / 3 >= MOST_REDONE * (1 + few) + history.windows / 2
+        if (runaway or redone) and ROOM * plan.rank < self._setup.model.size:
             raise OtherRows
         super().require_gain(history, plan, spent, steps)
 

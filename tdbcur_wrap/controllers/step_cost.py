@@ -7,7 +7,7 @@ import numpy as np
 
 from tdbcur_wrap.base.arrays import Array
 from tdbcur_wrap.base.memory import may_hold
-from tdbcur_wrap.controllers.cost import FEW_COLUMNS, MOST_COLUMNS, WITH_NO_CHOICE, Cost
+from tdbcur_wrap.controllers.cost import FEW_COLUMNS, MANY_INPUTS, MOST_COLUMNS, WITH_NO_CHOICE, Cost
 from tdbcur_wrap.errors import NoLowRank, OtherRows
 from tdbcur_wrap.history import History, Plan
 from tdbcur_wrap.methods.projected.explicit.draft import StepDraft
@@ -35,8 +35,8 @@ CUT_SHORT = 4
 CHEAP_COLUMNS = 0.02
 # The share of a pass that may go to further checks.
 SPARE = 0.1
-# With fewer inputs than this, projected rows beat interpolated ones only if they make this share of the calls.
-MANY_INPUTS, FEW_CALLS = 8, 0.25
+# With few inputs, projected rows beat interpolated ones only if they make this share of the calls.
+FEW_CALLS = 0.25
 # With more, they give way if interpolation is counted at this share of their work. Its rank may yet run away.
 MUCH_CHEAPER = 0.6
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from tdbcur_wrap.arguments.error_norm import ErrorNorm
 from tdbcur_wrap.base.arrays import NO_INDICES
-from tdbcur_wrap.controllers.cost import Cost, InterpolationCost
+from tdbcur_wrap.controllers.cost import MANY_INPUTS, Cost, InterpolationCost
 from tdbcur_wrap.controllers.draft_cost import DraftCost
 from tdbcur_wrap.controllers.drafts import DraftSteering, StepSteering
 from tdbcur_wrap.controllers.fixed import FixedRank
 from tdbcur_wrap.controllers.steering import LIMIT, Steering
-from tdbcur_wrap.controllers.step_cost import MANY_INPUTS, StepCost
+from tdbcur_wrap.controllers.step_cost import StepCost
 from tdbcur_wrap.controllers.tolerance import Tolerance
 from tdbcur_wrap.estimators.held_out import HeldOut, Test, tested
 from tdbcur_wrap.estimators.reference import Reference

@@ -1,12 +1,14 @@
 """Each of the controller's and the estimator's rules, on a problem that goes wrong without it."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
 import tdbcur_wrap as tw
-from problems import course_codes, rare
+from problems import course_codes, course_solvers, rare
 from problems.ensembles import ensemble
-from tdbcur_adapters import Sparse
+from tdbcur_adapters import Sparse, Traced
 from tdbcur_wrap import loop
 from tdbcur_wrap.controllers import cost, steering, tolerance
 from tdbcur_wrap.estimators import rotation, suspects, validation
@@ -148,3 +150,22 @@ def test_giving_up_costs_little_and_keeps_the_samples_already_run(monkeypatch):
     assert stats.method == "full" and stats.work_saved > 0.8
     monkeypatch.setattr(runs.Runs, "onward", runs.Runs.march)
     assert stats.column_entries < run(chaos()).stats.column_entries
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("many", [8, 0])
+def test_with_few_inputs_a_hard_start_does_not_send_the_run_to_projected_rows(many, monkeypatch):
+    """They cost ten times as much on this problem. With no least number of inputs, they are tried."""
+
+    class Tried(Exception):
+        pass
+
+    def tried(*_):
+        raise Tried
+
+    monkeypatch.setattr("tdbcur_wrap.controllers.cost.MANY_INPUTS", many)
+    monkeypatch.setattr("tdbcur_wrap.methods.projected.method.ProjectedSteps.advance", tried)
+    step, y0, samples, dt, steps = course_solvers.lattice_boltzmann(1000)
+    with nullcontext() if many else pytest.raises(Tried):
+        solution = tw.solve(Traced(step=step), (0, dt * steps), y0, samples, dt=dt, tol=1e-3)
+        assert solution.stats.column_entries < 0.1 * solution.stats.full_entries
