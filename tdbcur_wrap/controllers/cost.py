@@ -42,7 +42,8 @@ RUNAWAY, SPARE_MODES = 2, 20
 MOST_REDONE = 3
 # Projected rows are some times as many as the rank, so they gain only with this many unknowns for each mode.
 ROOM = 5
-# With fewer inputs than this, projected rows seldom win. Up to `LOW_RANK`, only twice `MOST_REDONE` calls them.
+# With fewer inputs than this, projected rows seldom win. So up to `LOW_RANK` no rank counts as running away, and twice
+# `MOST_REDONE` windows may be redone.
 MANY_INPUTS = 8
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.compiled.marching import Steps
+
 # The steps in one call of the loop; and the fewest for which it is used.
 STEPS_AT_ONCE, LEAST_STEPS = 256, 8
 # The loop is compared with the kernel's own calls at first, and again after so many steps. That also times those calls.
@@ -14,7 +16,6 @@ AUDIT_EVERY = 16 * STEPS_AT_ONCE
 # The most by which the two may differ, in machine epsilons of a field's peak for each step.
 ROUND_OFF = 4
 
-Steps = list[tuple[float, float]]
 # From a state through some steps by the kernel's own calls: the new state, and the seconds that they took.
 OwnLoop = Callable[[Steps, Any], tuple[Any, float]]
 
@@ -28,7 +29,7 @@ class JaxLoop:
     def march(self, steps: Steps, u: Any, fields: Any, params: Any, own: OwnLoop) -> tuple[Any, float]:
         """As `own` does, and by it unless `u` is JAX's and the kernel can be traced. The seconds are those of `own`."""
         jax = sys.modules.get("jax")
-        if self._refused or len(steps) < LEAST_STEPS or not jax or not isinstance(_leaves(u)[0], jax.Array):
+        if self._refused or len(steps) < LEAST_STEPS or not jax or not isinstance(jax.tree.leaves(u)[0], jax.Array):
             return own(steps, u)
         with suppress(Exception):  # any that is not from the tracing is raised again by the kernel's own calls
             given = dict(fields), dict(params)
@@ -48,19 +49,16 @@ class JaxLoop:
     def _agrees(self, steps: Steps, u: Any, given: tuple[Any, Any], own: OwnLoop) -> bool:
         if self._unaudited < AUDIT_EVERY:
             return True
-        spare = sys.modules["jax"].tree.map(lambda each: each.copy(), u)  # the kernel may donate its argument
+        tree = sys.modules["jax"].tree
+        spare = tree.map(lambda each: each.copy(), u)  # the kernel may donate its argument
         ours, (theirs, seconds) = self._through(steps, u, given), own(steps, spare)
         self._unaudited, self._timed_steps = 0, self._timed_steps + len(steps)
         self._timed_seconds += seconds
-        for found, exact in zip(_leaves(ours), _leaves(theirs), strict=True):
+        for found, exact in zip(tree.leaves(ours), tree.leaves(theirs), strict=True):
             peak = np.abs(np.nan_to_num(exact)).max(initial=0)
             if not np.allclose(found, exact, 0, ROUND_OFF * len(steps) * np.finfo(exact.dtype).eps * peak, True):
                 return False
         return True
-
-
-def _leaves(u: Any) -> list[Any]:
-    return [u[name] for name in sorted(u)] if isinstance(u, dict) else [u]
 
 
 def _compiled(jax: Any, step: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

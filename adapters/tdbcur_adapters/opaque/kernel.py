@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from tdbcur_adapters.compiled.marching import Steps
 from tdbcur_adapters.graph.nodes import Array, Index
-from tdbcur_adapters.opaque.jax_loop import JaxLoop, Steps
+from tdbcur_adapters.opaque.jax_loop import JaxLoop
 from tdbcur_adapters.states import Fields, flattened
 
 

@@ -260,11 +260,11 @@ def _flushed(matrix: Array, dtype: np.dtype[Any]) -> Array:
 def _patch(stepper: Stepper, rows: Index, steps: list[Step], basis: StackedBasis, given: list[Noisy]) -> Patch:
     """Global terms, such as an FFT, are fitted to the examples, which are the same at every call."""
     calls, model = stepper.calls(steps), stepper.model
-    z, samples = given[0].z[:, :1], given[0].samples[:1]
-    if model.patch(rows, calls[:1], basis.lift(z)[None], model.samples.batch(samples)).guidance:
-        z = np.stack([each.z for each in given], axis=2).reshape(len(z), -1)
+    states, samples = basis.lift(given[0].z[:, :1]), given[0].samples[:1]
+    if model.patch(rows, calls[:1], states[None], model.samples.batch(samples)).guidance:
+        z = np.stack([each.z for each in given], axis=2).reshape(len(basis.sizes), -1)
         samples = np.stack([each.samples for each in given], axis=1).ravel()
-    states = basis.lift(z, exactly=True)  # a fit takes rows for every direction that it sees
+        states = basis.lift(z, exactly=True)  # a fit takes rows for every direction that it sees
     return model.patch(rows, calls, np.broadcast_to(states, (len(calls), *states.shape)), model.samples.batch(samples))
 
 
